@@ -1,0 +1,56 @@
+"""Questions about the chain of primitives in a term."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ...dsl.expressions import TIME
+from ...dsl.model import Model
+from ...dsl.terms import Differentiate, Multiply, Primitive, Scale, Term, expressions_of
+
+
+def varies(primitive: Primitive) -> bool:
+    return any(TIME in expression.free_symbols for expression in expressions_of(primitive))
+
+
+def order(term: Term, axis: int | None = None) -> int:
+    """The number of derivatives, in all or along one axis."""
+    return sum(p.order for p in term.chain if isinstance(p, Differentiate) and axis in (None, p.axis))
+
+
+def is_local(term: Term, model: Model) -> bool:
+    """Whether the term is a differential operator on a field of the state."""
+    signal = model.signals[term.signal]
+    on_field = signal.role == "state" and signal.size is None
+    return on_field and all(isinstance(p, Scale | Multiply | Differentiate) for p in term.chain)
+
+
+def local_terms(model: Model) -> Iterator[tuple[str, Term]]:
+    """The differential operators of the dynamics, each with the state that it drives."""
+    return ((e.target, term) for e in model.dynamics for term in e.terms if is_local(term, model))
+
+
+def orders(model: Model, axis: int) -> dict[str, int]:
+    """For each field that the dynamics differentiate along the axis, the highest derivative."""
+    highest: dict[str, int] = {}
+    for _, term in local_terms(model):
+        if order(term, axis) > highest.get(term.signal, 0):
+            highest[term.signal] = order(term, axis)
+    return highest
+
+
+def unrolled(term: Term) -> Iterator[tuple[Primitive, float]]:
+    """The chain with its derivatives taken one at a time, each with the side from which it reads across an edge.
+
+    The first half read from the right and the last half from the left, so that an even derivative is a product
+    of adjoints and has no spurious null vector. The middle one of an odd number takes the mean.
+    """
+    taken = [0, 0, 0]
+    for primitive in term.chain:
+        if not isinstance(primitive, Differentiate):
+            yield primitive, 0.0
+            continue
+        for _ in range(primitive.order):
+            balance = order(term, primitive.axis) - 1 - 2 * taken[primitive.axis]
+            taken[primitive.axis] += 1
+            yield Differentiate(primitive.axis, 1), float((balance > 0) - (balance < 0))
