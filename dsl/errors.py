@@ -62,6 +62,11 @@ class Error(Exception):
         super().__init__(message, span, help)
         self.message, self.span, self.help = message, span, help
 
+    @property
+    def errors(self) -> tuple[Error, ...]:
+        """Every error that the run found. Most often that is this one alone."""
+        return (self,)
+
     def __str__(self) -> str:
         return describe("error", self.message, self.span, self.help)
 

@@ -1,0 +1,100 @@
+"""Round brackets after a name: a definition, a built-in function or operator, or a field read at a point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import sympy as sp
+
+from . import limits, measures, operators
+from .costs import Cost
+from .diagnostics import count, suggestion
+from .errors import ModelError, Unsupported
+from .evaluator import Evaluator, plain
+from .expressions import Expr
+from .forms import Form
+from .functions import FUNCTIONS
+from .model import Signal
+from .scope import Definition
+from .syntax import Node
+from .values import Pencil, Value, entries, is_array, is_numeric
+
+# These take syntax trees, since they bind names or need to know how an argument was written.
+_OPERATORS: dict[str, tuple[Callable[..., Value], int, int]] = operators.OPERATORS | measures.MEASURES
+
+
+def call(evaluator: Evaluator, node: Node) -> Value:
+    head, *arguments = node.parts
+    name, scope = head.name, evaluator.scope
+    if not name or isinstance(evaluator.local.get(name), Form):
+        return operators.read_at(evaluator, head, arguments)
+    if name in scope.definitions:
+        return expand(evaluator, scope.definitions[name], [evaluator.value(argument) for argument in arguments])
+    builtin = name.lower()
+    is_builtin = builtin in FUNCTIONS or builtin in _OPERATORS
+    value = evaluator.lookup(name) if not is_builtin or scope.kind(name) not in (None, "param", "sites") else None
+    if isinstance(value, Signal) and value.size is None:
+        return operators.read_at(evaluator, head, arguments)
+    if not is_builtin:
+        raise _unknown(evaluator, head, value)
+    function, least, most = _OPERATORS.get(builtin) or FUNCTIONS[builtin]
+    check_count(name, len(arguments), least, most)
+    if builtin in _OPERATORS:
+        return function(evaluator, node, *arguments)
+    if evaluator.subject == "a cost" and builtin in ("sqrt", "max"):
+        return _of_costs(evaluator, builtin, arguments, function)
+    return function(*map(evaluator.plain, arguments))
+
+
+def _of_costs(evaluator: Evaluator, name: str, arguments: list[Node], function: Callable[..., Value]) -> Value:
+    values = [evaluator.value(argument) for argument in arguments]
+    if not any(isinstance(value, Cost) for value in values):
+        return function(*map(plain, values))
+    if name == "max":
+        raise Unsupported("the largest of several measures is not supported", help="bound each in a constraint")
+    return values[0].raised(0.5)
+
+
+def check_count(name: str, given: int, least: int, most: int) -> None:
+    if not least <= given <= most:
+        wanted = count(least if given < least else most, "argument")
+        bound = "" if least == most else "at least " if given < least else "at most "
+        raise ModelError(f"{name} takes {bound}{wanted}, not {given}")
+
+
+def expand(evaluator: Evaluator, definition: Definition, arguments: list[Value]) -> Value:
+    name = definition.name.name
+    check_count(name, len(arguments), len(definition.parameters), len(definition.parameters))
+    if name in evaluator.callers:
+        circle = " -> ".join([*evaluator.callers[evaluator.callers.index(name) :], name])
+        raise ModelError(f"'{name}' is defined in terms of itself: {circle}", help="write it out without recursion")
+    local = dict(zip(definition.parameters, arguments, strict=True))
+    result = replace(evaluator, local=local, callers=(*evaluator.callers, name)).value(definition.body)
+    if isinstance(result, sp.Basic) or (is_array(result) and not is_numeric(result)):
+        sizes: dict[Expr, int] = {}
+        formulas = [factor for factor, _ in result.terms] if isinstance(result, Pencil) else entries(result).flat
+        if any(isinstance(e, sp.Basic) and _size(e, sizes) > limits.FORMULA for e in formulas):
+            message = f"this expands to a formula of more than {limits.FORMULA:,} symbols"
+            raise ModelError(message, help="nest fewer definitions inside one another")
+    return result
+
+
+def _size(expression: Expr, known: dict[Expr, int]) -> int:
+    """The size of a formula written out in full, found without writing it out."""
+    if expression not in known:
+        known[expression] = 1 + sum(_size(argument, known) for argument in expression.args)
+    return known[expression]
+
+
+def _unknown(evaluator: Evaluator, head: Node, value: Value) -> ModelError:
+    name = head.name
+    if name.lower() in measures.STRUCTURES:
+        return ModelError(f"{name} can only be bounded by itself", head.span, f"write: constraint {name}(u) ...")
+    if isinstance(value, Signal):
+        return ModelError(f"{name} is not a field", head.span, f"take an entry with square brackets, as in {name}[0]")
+    if value is not None:
+        return ModelError(f"'{name}' is a value, not a function", head.span, f"a product needs its *: {name} * (...)")
+    known = [*evaluator.scope.definitions, *FUNCTIONS, *_OPERATORS, *measures.STRUCTURES]
+    remedy = suggestion(name, known) or f"define it, as in: def {name}(s) = exp(-s^2)"
+    return ModelError(f"unknown function '{name}'", head.span, remedy)

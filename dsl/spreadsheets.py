@@ -1,0 +1,109 @@
+"""Tables of numbers in text, as people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import csv
+import re
+
+import numpy as np
+
+from .errors import ModelError, Notice
+from .expressions import Array
+from .files import LOOKALIKES
+
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|#.*[!?]|#n/a", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+Row = tuple[int, list[str]]  # the number of a line, and its cells
+
+
+def read_rows(text: str, file: str, notices: list[Notice]) -> Array:
+    """The matrix in a text. Comments, empty rows, and titles or headers above the numbers are passed over."""
+    lines = [(n, line.strip(" ")) for n, line in enumerate(text.translate(LOOKALIKES).split("\n"), 1)]
+    lines = [(n, line) for n, line in lines if line.strip('\t ,;|"') and not re.match(r"[#%](?![A-Z/0]+[!?A])", line)]
+    separator = _separator([line for _, line in lines])
+    rows = [(n, _cells(line, separator)) for n, line in lines]
+    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if start is None:
+        raise ModelError(f"'{file}' has no row of numbers", help="write one row to a line, and leave row labels out")
+    header, rows = rows[start - 1][1] if start else [], rows[start:]
+    matrix = _numbers(_trimmed(rows), file)
+    if _has_index(header, matrix):
+        return matrix[:, 1:]
+    if not rows[0][1][0] and np.array_equal(matrix[0, 1:], np.arange(matrix.shape[1] - 1)):
+        return matrix[1:, 1:]
+    return matrix
+
+
+def _separator(lines: list[str]) -> str | None:
+    """What stands between cells, judged by the last row, which is not a title. None is for spaces."""
+    last = re.sub(r'"[^"]*"', "0", lines[-1]) if lines else ""
+    for separator in ";\t|":
+        if separator in last.strip("\t") and not re.search(r",\t", last):
+            return separator
+    # In "0,5 1,5" the commas are decimal, and in "0.5, 1.5" they are not.
+    return "," if "," in last and not re.search(r"[0-9] +[-+]?[0-9]", last) else None
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        return [cell.strip('"') for cell in line.split()]
+    cells = (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    )
+    return [cell.strip() for cell in cells]
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Whether a row is meant as numbers. One with a slip in it must be reported, not dropped as a header."""
+    filled = [cell for cell in cells if cell]
+    numbers = sum(bool(re.match(r"[-+]?[.,]?[0-9]", cell) or _NOT_FINITE.fullmatch(cell)) for cell in filled)
+    return 2 * numbers >= len(filled) > 0
+
+
+def _trimmed(rows: list[Row]) -> list[Row]:
+    """The rows without the empty columns that spreadsheets leave on either side."""
+    first = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
+    trimmed = [(n, cells[first:]) for n, cells in rows]
+    for _, cells in trimmed:
+        while cells and not cells[-1]:
+            cells.pop()
+    return trimmed
+
+
+def _numbers(rows: list[Row], file: str) -> Array:
+    width = len(rows[0][1])
+    for n, cells in rows:
+        for column, cell in enumerate(cells, 1):
+            if not _NUMBER.fullmatch(cell):
+                found = f"'{cell}' is not a finite number" if cell else "the cell is empty"
+                raise ModelError(f"'{file}', line {n}, column {column}: {found}", help="write a plain number there")
+        if len(cells) != width:
+            raise ModelError(
+                f"'{file}', line {n}: this row has {len(cells)} numbers, but line {rows[0][0]} has {width}",
+                help="give every row the same length; with decimal commas, put semicolons between the cells",
+            )
+    _check_decimals(rows, file)
+    spelling = str.maketrans(",dD", ".ee")
+    return np.array([[float(cell.translate(spelling)) for cell in cells] for _, cells in rows])
+
+
+def _check_decimals(rows: list[Row], file: str) -> None:
+    """Refuse to guess whether 1,234 is a little over one or over a thousand."""
+    commas = [(n, cell) for n, cells in rows for cell in cells if "," in cell]
+    if not commas:
+        return
+    has_points = any("." in cell for _, cells in rows for cell in cells)
+    if has_points or all(_GROUPED.fullmatch(cell) for _, cell in commas):
+        n, cell = commas[0]
+        raise ModelError(
+            f"'{file}', line {n}: the comma in '{cell}' could mark decimals or thousands",
+            help="save the table with decimal points and no thousands separators",
+        )
+
+
+def _has_index(header: list[str], matrix: Array) -> bool:
+    """Whether the first column only counts the rows, under an empty heading, as pandas and R write it."""
+    counts = matrix[:, 0] - np.arange(len(matrix))
+    return len(header) == matrix.shape[1] > 1 and not header[0] and counts[0] in (0, 1) and not np.ptp(counts)
