@@ -44,7 +44,7 @@ def adjoint(primitive: Primitive, domain: Domain | None) -> Chain:
         case Differentiate(_, order):
             return (primitive, Scale(sp.Integer(-1))) if order % 2 else (primitive,)
         case Convolve(kernel):
-            return (Convolve(_reflect(kernel)),)
+            return (Convolve(reflect(kernel)),)
         case Integrate(kernel, None):
             return (Integrate(kernel.xreplace(_SWAP)),)
         case Integrate(kernel, limits):
@@ -67,7 +67,7 @@ def adjoint_chain(chain: Chain, domain: Domain | None) -> Chain:
     return tuple(link for primitive in reversed(chain) for link in adjoint(primitive, domain))
 
 
-def _reflect(kernel: Expr) -> Expr:
+def reflect(kernel: Expr) -> Expr:
     """kernel(−z), written so that a radial kernel comes back unchanged."""
     return kernel.xreplace({z: -z for z in Z}).replace(
         Norm, lambda *components: Norm(*(-c if c.could_extract_minus_sign() else c for c in components))

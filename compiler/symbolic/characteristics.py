@@ -173,14 +173,25 @@ def _determinant(fields: tuple[str, ...], entries: Symbol, leading: dict[tuple[s
     return np.trim_zeros(np.where(abs(total) > ROUNDING * size, total, 0.0), "f")
 
 
+def _may_be_tamed(field: str, entries: Symbol) -> bool:
+    """Whether a loop through other fields has, on average, derivatives as high as the field's own."""
+    own = entries[field, field].order
+    couplings = {key: entry.order - own for key, entry in entries.items() if key[0] != key[1]}
+    excess = {source: value for (target, source), value in couplings.items() if target == field}
+    for _ in couplings:
+        for (target, source), value in couplings.items():
+            if target in excess:
+                excess[source] = max(excess.get(source, excess[target] + value), excess[target] + value)
+    return excess.get(field, -1) >= 0
+
+
 def backward_diffusion(faces: Faces, entries: Symbol) -> tuple[Term, int] | None:
     """The term, and its order, whose sign makes waves along the axis grow the faster the shorter they are."""
-    coupling = max((entry.order for key, entry in entries.items() if key[0] != key[1]), default=-1)
     for (target, source), entry in entries.items():
         order = entry.order
         coupled = any(target in key for key in entries if key != (target, target))
-        if target != source or (coupled and coupling >= order):
-            continue  # A coupling as strong as the term may tame it.
+        if target != source or _may_be_tamed(target, entries):
+            continue
         if order % 2:
             # Dispersion neither damps nor drives, unless a boundary or a varying coefficient turns it into smoothing.
             if coupled or faces.domain.kind == "bounded" or any(c.free_symbols for c in entry.coefficients.values()):

@@ -119,12 +119,20 @@ class Faces:
             return np.full(SAMPLES, np.nan)
 
     def values_on(self, coefficient: Expr, side: int) -> Array:
-        """The values on a face, with an exact zero for what only rounding keeps from it, as sin(π z) at z = 1."""
-        here = self.values(coefficient, self.position(side))
+        """The limit on a face, with an exact zero for what only rounding keeps from it, as sin(π z) at z = 1."""
+
+        def inside(depth: float) -> Array:
+            return self.values(coefficient, (1 - depth) * self.position(side) + depth * self.position(1 - side))
+
+        here = inside(0)
         if not coefficient.has(Z[self.axis]):
             return here
-        near = self.values(coefficient, 0.99 * self.position(side) + 0.01 * self.position(1 - side))
-        return np.where(np.abs(here) < ROUNDING * np.abs(near), 0.0, here)
+        if coefficient.has(sp.Piecewise):
+            # A guard, as in `1 / z if z > 0 else 0`, gives the face a value that is not the limit.
+            close, closer = inside(1e-6), inside(1e-11)
+            settled = np.isclose(close, closer, 1e-3, 0) & ~np.isclose(here, closer, 1e-3, 0)
+            here = np.where(np.abs(closer) > 10 * np.abs(close), np.inf, np.where(settled, closer, here))
+        return np.where(np.abs(here) < ROUNDING * np.abs(inside(0.01)), 0.0, here)
 
     def restrict(self, coefficient: Expr, side: int) -> Expr:
         if not coefficient.has(Z[self.axis]):
@@ -192,9 +200,14 @@ class Faces:
         for trace, coefficient in condition.items():
             if not trace.local or trace.signal not in equations or coefficient.has(TIME):
                 return None
+            derivatives = tuple(Differentiate(axis, order) for axis, order in enumerate(trace.orders or ()) if order)
             for term in equations[trace.signal]:
-                if not all(isinstance(link, Scale) for link in term.chain):
+                if self.is_field_state(term.signal) and not all(isinstance(link, Scale) for link in term.chain):
                     return None
-                factor = sp.Mul(*(link.factor for link in term.chain if isinstance(link, Scale)))
-                result = self.add(result, {replace(trace, signal=term.signal): coefficient}, factor)
+                value = self.trace(term.signal, term.chain + derivatives, trace.side or 0)
+                result = self.add(result, value, coefficient)
         return result
+
+    def states(self, form: Form) -> Form:
+        """The part of a form that holds field states."""
+        return {trace: coefficient for trace, coefficient in form.items() if self.is_field_state(trace.signal)}

@@ -58,7 +58,7 @@ def _independent_conditions(faces: Faces) -> list[Condition]:
     """The conditions that count. One that follows from another by differentiating in time is harmless, and does not."""
     given: list[tuple[Boundary, Form]] = []
     for boundary, form in faces.conditions():
-        if not any(faces.is_field_state(trace.signal) for trace in form):
+        if not faces.states(form):
             if not form and any(faces.is_field_state(term.signal) for term in boundary.terms):
                 continue  # Its coefficient vanishes on this face, as that of the flux z x' does at z = 0.
             field = next(filter(faces.is_field_state, faces.model.signals), "x")
@@ -70,13 +70,12 @@ def _independent_conditions(faces: Faces) -> list[Condition]:
         _check_new(faces, boundary, form, given)
         given.append((boundary, form))
 
-    rates = [rate for _, form in given if (rate := faces.rate(form)) and not _spanned(faces, rate, [form])]
+    rates = [faces.states(faces.rate(form) or {}) for _, form in given]
     conditions = []
-    for boundary, form in given:
-        others = [rate for rate in rates if rate != faces.rate(form)]
-        if others and _spanned(faces, form, others):
+    for place, (boundary, form) in enumerate(given):
+        states = faces.states(form)
+        if _spanned(faces, states, [rate for rate in rates[:place] + rates[place + 1 :] if rate]):
             continue
-        states = [trace for trace in form if faces.is_field_state(trace.signal)]
         local = [trace for trace in states if trace.local]
         sides = {trace.side if trace.local else None for trace in states}
         fields = tuple(dict.fromkeys(trace.signal for trace in states))
@@ -86,9 +85,7 @@ def _independent_conditions(faces: Faces) -> list[Condition]:
 
 
 def _check_new(faces: Faces, boundary: Boundary, form: Form, given: list[tuple[Boundary, Form]]) -> None:
-    def states(form: Form) -> Form:
-        return {trace: c for trace, c in form.items() if faces.is_field_state(trace.signal)}
-
+    states = faces.states
     if not _spanned(faces, states(form), [states(earlier) for _, earlier in given]):
         return
     first = next(n for n in range(len(given)) if _spanned(faces, states(form), [states(f) for _, f in given[: n + 1]]))
