@@ -1,7 +1,7 @@
 """The front end: model text to a checked `Model`.
 
 files, tables, spreadsheets   bytes to text and arrays
-tokens, syntax                text to syntax trees
+tokens, syntax, nodes         text to syntax trees
 evaluator, calls, operators   trees to values: known ones (values, arithmetic, functions) and linear forms
 fields, integrals, sums       operators on linear forms
 chains                        linear forms to the terms of the model

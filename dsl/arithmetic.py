@@ -130,6 +130,11 @@ def _add_linear(a: Value, b: Value) -> Value:
     if not (holds_signals(a) and holds_signals(b)):
         raise Affine
     if shape_of(a) != shape_of(b) and math.prod(shape_of(a) + shape_of(b)) > 1:
+        if any(isinstance(side, Form) and not side.is_plain for side in (a, b)):
+            raise ModelError(
+                f"cannot add {shape_in_words(shape_of(a) or shape_of(b))} to a field, or to the value at a site",
+                help="take its entries one at a time, as in v[c], g(z) * u[0] or sum(g(z - c) * u[c] for c in p)",
+            )
         raise _mismatch(shape_of(a), shape_of(b))
     return Form(a.pieces + b.pieces, a.size) if isinstance(a, Form) and isinstance(b, Form) else entrywise(add, a, b)
 

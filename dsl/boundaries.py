@@ -13,8 +13,8 @@ from .errors import ModelError, Unsupported
 from .evaluator import Evaluator
 from .forms import Form, Piece
 from .model import Boundary
+from .nodes import Node
 from .space import Space
-from .syntax import Node
 from .terms import Evaluate
 from .values import as_real
 

@@ -17,10 +17,11 @@ from .equations import Balance, balance, solve
 from .errors import ModelError
 from .evaluator import Evaluator, plain
 from .model import Bound, Domain, Equation, Model, Origin, Signal, Structure
+from .nodes import Node
 from .probes import probe
 from .scope import Scope
 from .space import Space
-from .syntax import Node, parse
+from .syntax import parse
 from .tables import Tables
 from .values import is_constant
 
@@ -83,7 +84,7 @@ def build(origin: Origin, tables: Tables) -> Model:
         objective=objectives[0],
         bounds=tuple(found for found in constraints if isinstance(found, Bound)),
         structure=tuple(found for found in constraints if isinstance(found, Structure)),
-        warnings=(*unused(evaluator.scope, statements, overrides), *tables.notices),
+        warnings=tuple(unused(evaluator.scope, statements, overrides)),
     )
     check_signals(model, report)
     probe(model, report)

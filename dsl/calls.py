@@ -5,20 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-import sympy as sp
-
-from . import limits, measures, operators
+from . import measures, operators
 from .costs import Cost
 from .diagnostics import count, suggestion
 from .errors import ModelError, Unsupported
 from .evaluator import Evaluator, plain
-from .expressions import Expr
 from .forms import Form
 from .functions import FUNCTIONS
 from .model import Signal
+from .nodes import Node
 from .scope import Definition
-from .syntax import Node
-from .values import Pencil, Value, entries, is_array, is_numeric
+from .values import Value, check_formulas
 
 # These take syntax trees, since they bind names or need to know how an argument was written.
 _OPERATORS: dict[str, tuple[Callable[..., Value], int, int]] = operators.OPERATORS | measures.MEASURES
@@ -71,20 +68,8 @@ def expand(evaluator: Evaluator, definition: Definition, arguments: list[Value])
         raise ModelError(f"'{name}' is defined in terms of itself: {circle}", help="write it out without recursion")
     local = dict(zip(definition.parameters, arguments, strict=True))
     result = replace(evaluator, local=local, callers=(*evaluator.callers, name)).value(definition.body)
-    if isinstance(result, sp.Basic) or (is_array(result) and not is_numeric(result)):
-        sizes: dict[Expr, int] = {}
-        formulas = [factor for factor, _ in result.terms] if isinstance(result, Pencil) else entries(result).flat
-        if any(isinstance(e, sp.Basic) and _size(e, sizes) > limits.FORMULA for e in formulas):
-            message = f"this expands to a formula of more than {limits.FORMULA:,} symbols"
-            raise ModelError(message, help="nest fewer definitions inside one another")
+    check_formulas(result)
     return result
-
-
-def _size(expression: Expr, known: dict[Expr, int]) -> int:
-    """The size of a formula written out in full, found without writing it out."""
-    if expression not in known:
-        known[expression] = 1 + sum(_size(argument, known) for argument in expression.args)
-    return known[expression]
 
 
 def _unknown(evaluator: Evaluator, head: Node, value: Value) -> ModelError:

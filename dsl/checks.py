@@ -9,8 +9,9 @@ from .diagnostics import Report
 from .equations import Balance, mixed_time
 from .errors import ModelError, Notice, Span
 from .model import Model, Origin
+from .nodes import Node
 from .scope import Scope
-from .syntax import Node, example
+from .syntax import example
 
 _NOUNS = {"param": "parameter", "sites": "set of sites", "def": "function"}
 
@@ -46,7 +47,8 @@ def check_time(balances: Sequence[Balance], steps: Sequence[Node], report: Repor
 
 
 def check_signals(model: Model, report: Report) -> None:
-    driving = {term.signal for part in (*model.dynamics, *model.boundaries) for term in part.terms}
+    driving = {term.signal for equation in model.dynamics for term in equation.terms}
+    driving |= {term.signal for boundary in model.boundaries for term in boundary.terms}
     for term in (term for equation in model.outputs for term in equation.terms):
         if model.signals[term.signal].role == "disturbance" and term.signal in driving:
             message = f"the disturbance {term.signal} appears both in the dynamics and in an output"

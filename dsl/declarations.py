@@ -14,9 +14,10 @@ from .diagnostics import choose, count, located, with_article
 from .errors import ModelError, Unsupported
 from .evaluator import Evaluator, plain
 from .model import Domain, Signal
+from .nodes import Node
 from .scope import Definition
 from .space import Site, Sites
-from .syntax import Node, example
+from .syntax import example
 from .values import Value, as_integer, dense, is_constant, is_numeric, packed, shape_in_words
 
 

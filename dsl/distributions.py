@@ -10,7 +10,7 @@ import sympy as sp
 from .errors import ModelError, Unsupported
 from .expressions import Array, Expr, Nearest, evaluate, switches
 from .space import Space, Variable, unwrap
-from .values import settle
+from .values import check_formulas, settle
 
 _MAY_JUMP = (sp.Piecewise, sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod)
 
@@ -60,6 +60,7 @@ def derivative(space: Space, expression: Expr, symbol: Expr) -> Expr:
     result = steps.diff(symbol)
     if result.has(sp.Derivative, sp.Subs):
         raise Unsupported("cannot differentiate this function", help="write its derivative out")
+    check_formulas(result)
     return settle(result)
 
 

@@ -18,9 +18,10 @@ from .evaluator import Evaluator, plain
 from .expressions import Expr
 from .forms import Form, Piece
 from .model import Equation, Signal
+from .nodes import Node
 from .space import Loop, Site, Space, point_value
 from .sums import by_site
-from .syntax import Node, example
+from .syntax import example
 from .terms import Matrix, Multiply, Scale, expressions_of
 from .tokens import OPENING_WORDS
 from .values import Pencil, dense, diagonal, finite, is_zero, settle, sparse
@@ -54,6 +55,9 @@ def sides(evaluator: Evaluator, node: Node) -> tuple[Form, Form]:
             raise Unsupported("an equation cannot hold a list of fields", side.span, "write one equation for each")
     sizes = [value.size for value in values if isinstance(value, Form) or shape_of(value)]
     if len(set(sizes)) > 1:
+        if any(isinstance(v, Form) and any(p.over is evaluator.space.z for p in v.pieces) for v in values):
+            remedy = "give each entry a shape, as in sum(g(z - c) * u[c] for c in p) or g(z) * u[0]"
+            raise ModelError(f"one side is a field, and the other has {max(sizes)} entries", node.span, remedy)
         message = f"the left side has {count(sizes[0], 'entry')}, and the right side has {sizes[1]}"
         raise ModelError(message, node.span, "check the declared sizes; a matrix acts with @, as in B @ u")
     left, right = (value if isinstance(value, Form) else Form((), sizes[0]) for value in values)
@@ -93,8 +97,9 @@ def _loops(evaluator: Evaluator, node: Node, bound: frozenset[str] = frozenset()
     if node.kind == "index" and len(node.parts) == 2 and (c := node.parts[1].name) and c not in bound:
         for name in sorted(node.parts[0].names()):
             signal = evaluator.lookup(name)
-            is_placed = isinstance(signal, Signal) and signal.sites is not None
-            if is_placed and (signal.role == "output" or (signal.role == "state" and evaluator.lookup(c) is None)):
+            if not isinstance(signal, Signal) or signal.sites is None:
+                continue
+            if signal.role == "output" or (signal.role == "state" and evaluator.lookup(c) is None):
                 yield evaluator.space.loop(c, signal.sites)
     for part in node.parts:
         yield from _loops(evaluator, part, bound)

@@ -16,9 +16,9 @@ from .errors import ModelError, Span
 from .forms import Form, Nonlinear, Piece
 from .indexing import index
 from .model import Domain, Signal
+from .nodes import Node, join
 from .scope import CONSTANTS, Scope, component
 from .space import Loop, Site, Sites, Space, point_value
-from .syntax import Node, join
 from .values import Value, finite, is_zero
 
 _OPERATORS: dict[str, Callable[[Value, Value], Value]] = {
@@ -202,9 +202,9 @@ class Evaluator:
             return combine(operator, *(side if isinstance(side, Cost) else plain(side) for side in (left, right)))
         result = _OPERATORS[operator](plain(left), plain(right))
         if operator in "+-" and self.space.kind == "periodic" and not arithmetic.holds_signals(result):
-            from_site = operator == "-" and any(isinstance(side, Site) for side in (left, right))
+            fixed = operator == "-" and any(isinstance(side, Site) and side.is_fixed for side in (left, right))
             if isinstance(result, sp.Expr) or arithmetic.shape_of(result) == (self.space.domain.dimension,):
-                return arithmetic.entrywise(lambda entry: self.space.wrap(entry, from_site=from_site), result)
+                return arithmetic.entrywise(lambda entry: self.space.wrap(entry, fixed), result)
         return result
 
     def _comparison(self, node: Node) -> Value:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import operator
-
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
@@ -13,8 +11,6 @@ from .errors import ModelError
 from .expressions import Expr
 from .forms import Form, Nonlinear
 from .values import Value, is_array
-
-_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": sp.Eq, "!=": sp.Ne}
 
 
 def is_test(value: Value) -> bool:
@@ -43,7 +39,9 @@ def compare(relation: str, left: Value, right: Value) -> Expr:
     elif not (left.is_number or right.is_number):
         left, right = left - right, sp.S.Zero  # so that z < c + r is seen to depend on z − c alone
     try:
-        return _RELATIONS[relation](left, right)
+        # Asking sympy whether a test on position always holds is slow, and the answer is not needed.
+        is_decided = (left.is_number and right.is_number) or any(side.has(sp.oo, -sp.oo) for side in (left, right))
+        return sp.Rel(left, right, relation, evaluate=is_decided)
     except TypeError:
         raise ModelError("this comparison has a side with no real value") from None
 

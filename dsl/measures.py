@@ -17,7 +17,8 @@ from .evaluator import Evaluator, plain
 from .forms import Form
 from .functions import norm_order
 from .model import Bound, Measure, Objective, Signal, Structure, Summand
-from .syntax import Node, example
+from .nodes import Node
+from .syntax import example
 from .terms import Linear, Term
 from .values import Value, as_real, is_zero
 

@@ -24,10 +24,10 @@ from .fields import differentiate, value_at
 from .forms import Form, Nonlinear, Piece, check_terms
 from .functions import FUNCTIONS
 from .integrals import convolve, integrate, integrate_between
+from .nodes import Node
 from .scope import component
 from .space import Site, Sites, Space, Variable, point_value
 from .sums import sum_known, sum_over
-from .syntax import Node
 from .terms import expressions_of
 from .values import Value, as_integer, dense, entries, is_array, is_constant, is_numeric, packed, settle, substitute
 
@@ -88,15 +88,19 @@ def _diff(evaluator: Evaluator, node: Node, operand: Node, *rest: Node) -> Value
         return _diff_at(evaluator, node, name, actual)
     value = evaluator.plain(operand)
     steps: list[Value] = []
-    for position, part in enumerate(rest):
+    may_be_order = False
+    for part in rest:
         if part.name.lower() == "normal" and evaluator.face and evaluator.lookup(part.name) is None:
             steps.append("normal")
-        elif position and rest[position - 1].name and is_constant(evaluator.plain(part)):
+        elif may_be_order and is_constant(evaluator.plain(part)):
             steps[-1:] = steps[-1:] * evaluator.read(part, as_integer, "the order of a derivative", 0, limits.ORDER)
+            may_be_order = False
+            continue
         elif _are_variables(evaluator.space, variable := evaluator.plain(part)):
             steps.append(variable)
         else:
             raise ModelError("cannot differentiate by this", part.span, "differentiate by t, z, or a component like z1")
+        may_be_order = True
     for step in steps:
         value = _differentiate(evaluator, value, step)
     return value

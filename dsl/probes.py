@@ -11,7 +11,7 @@ import sympy as sp
 from .diagnostics import Report
 from .distributions import scatter
 from .errors import ModelError, Unsupported
-from .expressions import NUMERIC, TIME, Array, Expr, S, Z, evaluate
+from .expressions import NUMERIC, TIME, Array, Expr, S, Z, evaluate, switches
 from .model import Domain, Model
 from .space import point_in_words
 from .terms import Convolve, Integrate, Multiply, Primitive, Scale, Sense, Spread, Term, expressions_of
@@ -45,6 +45,7 @@ def _probe_term(domain: Domain | None, term: Term, times: Array, face: tuple[int
                 _probe_kernel(domain, primitive, points, values)
             else:
                 _check_finite(primitive, expressions[0], values, domain)
+                _check_poles(primitive, expressions[0], values)
 
 
 def _check_vocabulary(expression: Expr) -> None:
@@ -93,6 +94,17 @@ def _probe_kernel(domain: Domain, primitive: Integrate, points: Array, values: d
         far, near = sizes[..., 0, :], sizes[..., 1, :]
         if ((near > 0.99 * far) & (far > 0) & ~is_empty.reshape(far.shape)).any():
             raise ModelError("the kernel cannot be integrated up to its limits", help="weaken its singularity")
+
+
+def _check_poles(primitive: Primitive, expression: Expr, values: Mapping[Expr, Any]) -> None:
+    """A smooth denominator that takes both signs has a zero between the points that were tried."""
+    for term in sp.Add.make_args(expression):
+        for base, exponent in (factor.as_base_exp() for factor in sp.Mul.make_args(term)):
+            if exponent.is_negative and not switches(base):
+                signs = np.sign(evaluate(base, values))
+                if (signs.max(axis=-1) * signs.min(axis=-1) < 0).any():
+                    noun = _NOUNS.get(type(primitive), "shape")
+                    raise ModelError(f"the {noun} divides by zero somewhere in the domain", help=_GUARD)
 
 
 def _check_finite(

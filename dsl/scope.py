@@ -12,8 +12,8 @@ import sympy as sp
 from .diagnostics import Abandoned, Report
 from .errors import ModelError
 from .expressions import TIME
+from .nodes import Node
 from .space import Space
-from .syntax import Node
 from .tables import Tables
 from .values import Value
 

@@ -12,7 +12,8 @@ from .errors import ModelError
 from .evaluator import Evaluator
 from .measures import keywords
 from .model import BasisChoice, Step
-from .syntax import Node, example
+from .nodes import Node
+from .syntax import example
 from .values import Value, as_integer, as_positive, as_real, entries
 
 _SCHEMES = ("exact", "euler", "backward_euler", "crank_nicolson")

@@ -12,7 +12,7 @@ import sympy as sp
 from .errors import ModelError
 from .expressions import TIME, Array, Expr, Nearest, S, Z, evaluate
 from .model import Domain
-from .values import Value, finite, substitute
+from .values import Value, finite, is_constant, is_numeric, substitute
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +57,10 @@ class Site:
     coordinates: Value
     loop: Loop | None = None
 
+    @property
+    def is_fixed(self) -> bool:
+        return is_constant(self.coordinates) or is_numeric(self.coordinates)
+
 
 class Space:
     """The domain, if there is one, and the owner of every symbol of position."""
@@ -96,20 +100,23 @@ class Space:
     def binders(self, *expressions: Expr) -> set[Binder]:
         return {self.owners[s] for expression in expressions for s in expression.free_symbols if s in self.owners}
 
-    def wrap(self, difference: Expr, *, from_site: bool) -> Expr:
-        """On a torus, the nearest image of a difference of two positions. Anything else is left as it is."""
-        if self.kind != "periodic" or not isinstance(difference, sp.Expr):
+    def wrap(self, difference: Expr, fixed_site: bool) -> Expr:
+        """The nearest image of a difference of two positions on a torus. Anything else is left as it is.
+
+        A fixed site, such as p[0], shows as a mere number, so the caller says whether one has been subtracted.
+        """
+        terms = difference.as_coefficients_dict()
+        slopes = {term: float(slope) for term, slope in terms.items() if self.binders(term)}
+        if not all(term in self.owners and term in self.owners[term].symbols for term in slopes):
             return difference
-        slopes = {s: float(k) for s, k in difference.as_coefficients_dict().items() if s in self.owners}
         owners = [self.owners[symbol] for symbol in slopes]
-        axes = {o.symbols.index(s) if s in o.symbols else None for s, o in zip(slopes, owners, strict=True)}
+        axes = {self.owners[symbol].symbols.index(symbol) for symbol in slopes}
         between_points = sorted(slopes.values()) == [-1, 1] and (
             any(isinstance(owner, Loop) for owner in owners)
             or all(isinstance(owner, Variable) and owner.wraps for owner in owners)
         )
-        if len(axes) == 1 and (between_points or (from_site and list(slopes.values()) in ([1], [-1]))):
-            (axis,) = axes
-            return difference if axis is None else Nearest(difference, self.domain.lengths[axis])
+        if len(axes) == 1 and (between_points or (fixed_site and list(slopes.values()) in ([1], [-1]))):
+            return Nearest(difference, self.domain.lengths[axes.pop()])
         return difference
 
     def profile(self, expression: Expr, variable: Variable, centre: Binder) -> Expr | None:

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from .errors import ModelError, Notice
+from .errors import ModelError
 from .expressions import Array
 from .files import LOOKALIKES
 
@@ -18,13 +18,13 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 Row = tuple[int, list[str]]  # the number of a line, and its cells
 
 
-def read_rows(text: str, file: str, notices: list[Notice]) -> Array:
+def read_rows(text: str, file: str) -> Array:
     """The matrix in a text. Comments, empty rows, and titles or headers above the numbers are passed over."""
     lines = [(n, line.strip(" ")) for n, line in enumerate(text.translate(LOOKALIKES).split("\n"), 1)]
     lines = [(n, line) for n, line in lines if line.strip('\t ,;|"') and not re.match(r"[#%](?![A-Z/0]+[!?A])", line)]
     separator = _separator([line for _, line in lines])
     rows = [(n, _cells(line, separator)) for n, line in lines]
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, rows[-1][1])), None)
     if start is None:
         raise ModelError(f"'{file}' has no row of numbers", help="write one row to a line, and leave row labels out")
     header, rows = rows[start - 1][1] if start else [], rows[start:]
@@ -55,11 +55,13 @@ def _cells(line: str, separator: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(cells: list[str], last: list[str]) -> bool:
     """Whether a row is meant as numbers. One with a slip in it must be reported, not dropped as a header."""
     filled = [cell for cell in cells if cell]
-    numbers = sum(bool(re.match(r"[-+]?[.,]?[0-9]", cell) or _NOT_FINITE.fullmatch(cell)) for cell in filled)
-    return 2 * numbers >= len(filled) > 0
+    numbers = sum(bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)) for cell in filled)
+    if len(filled) == sum(map(bool, last)):
+        return 2 * numbers >= len(filled) > 0
+    return 2 * numbers > len(filled)  # a title such as "Table 1" is narrower than the table
 
 
 def _trimmed(rows: list[Row]) -> list[Row]:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedToken
 from lark.lexer import Lexer
 
-from . import limits
 from .diagnostics import Report, suggestion
-from .errors import ModelError, Span
+from .errors import ModelError
+from .nodes import Node, check_depth, group, join
 from .tokens import OPENING_WORDS, Word, statements
 
 _FORMS = {
@@ -35,33 +34,6 @@ _FORMS = {
 }
 
 
-@dataclass(frozen=True)
-class Node:
-    """`kind` is a rule of the grammar. `words` are its own tokens: a name, a number, or the operators between parts."""
-
-    kind: str
-    words: tuple[str, ...]
-    parts: tuple[Node, ...]
-    span: Span
-
-    @property
-    def name(self) -> str:
-        """The name that this node is, or nothing if it is something else."""
-        return self.words[0] if self.kind == "name" else ""
-
-    def walk(self) -> Iterator[Node]:
-        yield self
-        for part in self.parts:
-            yield from part.walk()
-
-    def names(self) -> set[str]:
-        return {node.name for node in self.walk()} - {""}
-
-
-def join(first: Span, last: Span) -> Span:
-    return replace(first, end_line=last.end_line, end_column=last.end_column)
-
-
 def example(keyword: str) -> str:
     return f"for example: {_FORMS[keyword]}"
 
@@ -81,7 +53,7 @@ class _Handover(Lexer):
     def __init__(self, configuration: Any) -> None:
         pass
 
-    def lex(self, tokens: Any) -> Iterator[Token]:  # type: ignore[override]
+    def lex(self, tokens: list[Token]) -> Iterator[Token]:  # type: ignore[override]
         return iter(tokens)
 
 
@@ -103,23 +75,18 @@ def _parse(words: list[Word]) -> Node:
 
 
 def _node(tree: Tree[Token], words: list[Word], depth: int) -> Node:
-    if depth > limits.DEPTH:
-        raise ModelError(f"this is nested more than {limits.DEPTH} deep", help="name its parts with param or def")
-    own: list[str] = []
-    parts: list[Node] = []
-    spans: list[Span] = []
-    for child in _children(tree):
-        if isinstance(child, Token):
-            word = words[child.start_pos or 0]
-            own += [word.text] if word.kind.isupper() else []
-            spans.append(word.span)
-        elif child.children:
-            parts.append(_node(child, words, depth + 1))
-            spans.append(parts[-1].span)
-        else:
-            parts.append(Node("bound", (), (), words[0].span))  # the open end of a slice
-    span = spans[0] if len(spans) == 1 else join(spans[0], spans[-1])
-    return Node(str(tree.data), tuple(own), tuple(parts), span)
+    check_depth(depth)
+    items = [
+        words[child.start_pos or 0] if isinstance(child, Token) else _node(child, words, depth + 1)
+        for child in _children(tree)
+    ]
+    if tree.data == "expression":
+        return group(items, depth)
+    own = tuple(item.text for item in items if isinstance(item, Word) and item.kind.isupper())
+    parts = tuple(item for item in items if isinstance(item, Node))
+    # The open end of a slice has no text of its own.
+    spans = [item.span for item in items if item.kind != "bound" or item.span is not words[0].span] or [words[0].span]
+    return Node(str(tree.data), own, parts, spans[0] if len(spans) == 1 else join(spans[0], spans[-1]))
 
 
 def _children(tree: Tree[Token]) -> Iterator[Token | Tree[Token]]:
@@ -136,7 +103,7 @@ def _unexpected(words: list[Word], position: int | None) -> ModelError:
     if position == 1 and first.kind == "NAME" and word.kind in ("NAME", "NUMBER", ":", "at"):
         remedy = suggestion(first.text, OPENING_WORDS) or f"statements start with {', '.join(OPENING_WORDS)}"
         return ModelError(f"unknown statement '{first.text}'", first.span, remedy)
-    if word.span.line > before.span.line and before.kind in ("SIGN", "TIMES", "RELATION", "^", "="):
+    if word.span.line > before.span.line and before.kind in ("INFIX", "PREFIX", "="):
         remedy = f"the line above ends in '{before.text}', so it runs on into this one"
     elif word.kind == "," and before.kind == "NUMBER":
         remedy = "write decimals with a point, as in 0.5, and points in brackets, as in (0, 5)"

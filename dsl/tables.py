@@ -12,7 +12,7 @@ import numpy as np
 
 from . import limits
 from .diagnostics import suggestion
-from .errors import Error, ModelError, Notice
+from .errors import Error, ModelError
 from .files import decode, read_bytes
 from .spreadsheets import read_rows
 from .values import is_sparse, sparse
@@ -26,7 +26,6 @@ class Tables:
     def __init__(self, folder: Path | None, known: Mapping[str, Any] | None = None) -> None:
         self.folder = folder
         self.known = dict(known or {})
-        self.notices: list[Notice] = []
 
     def load(self, file: str, variable: str | None = None) -> Any:
         key = file if variable is None else f"{file}:{variable}"
@@ -48,7 +47,7 @@ class Tables:
             raise ModelError(f"'{file}' holds one table, with no name", help=f'write load("{file}")')
         data = read_bytes(path, limits.TABLE_BYTES)
         if suffix in _TEXT:
-            return read_rows(decode(data, file), file, self.notices)
+            return read_rows(decode(data, file), file)
         try:
             return _BINARY[suffix](data, file, variable)
         except Error:
@@ -85,11 +84,12 @@ def _npz(data: bytes, file: str, variable: str | None) -> Any:
 def _mat(data: bytes, file: str, variable: str | None) -> Any:
     from scipy.io import loadmat, whosmat
 
-    contents = {name: (shape, kind) for name, shape, kind in whosmat(io.BytesIO(data))}
+    stream: Any = io.BytesIO(data)
+    contents = {name: (shape, kind) for name, shape, kind in whosmat(stream)}
     name = _pick(list(contents), file, variable)
     if contents[name][1] != "sparse":
         limits.check_entries(*contents[name][0])
-    array = loadmat(io.BytesIO(data), variable_names=[name])[name]
+    array = loadmat(stream, variable_names=[name])[name]
     return array.reshape(()) if array.shape == (1, 1) and not is_sparse(array) else array  # MATLAB has no scalars
 
 
@@ -108,7 +108,7 @@ def _pick(names: list[str], file: str, variable: str | None) -> str:
 def as_numbers(value: Any, what: str) -> Any:
     """A copy in floats, dense or CSR, of what has to be a finite real number, vector or matrix."""
     try:
-        array = value if is_sparse(value) else np.asarray(value)
+        array: Any = value if is_sparse(value) else np.asarray(value)
     except (TypeError, ValueError):
         raise ModelError(f"{what} has rows of different lengths") from None
     if array.dtype.kind not in "biuf":

@@ -19,7 +19,7 @@ OPENING_WORDS = (
     | dict.fromkeys(ROLES, "ROLE")
     | dict.fromkeys(SETTINGS, "SETTING")
 )
-_INFIX_WORDS = ("in", "at", "if", "else", "for", "and", "or")
+_INNER_WORDS = {"in": "in", "at": "at", "for": "for"} | dict.fromkeys(("if", "else", "and", "or"), "INFIX")
 _OPERAND_ENDS = ("NAME", "NUMBER", "STRING", ")", "]")
 _CLOSERS = {"(": ")", "[": "]"}
 _SPELLINGS = {"**": "^", "≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "∈": "in", "π": "pi", "∞": "inf"}
@@ -31,10 +31,8 @@ _TOKEN = re.compile(
     | (?P<raised>⁻?[{_RAISED}]+)
     | (?P<NAME>[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*|[∞∈])
     | (?P<STRING>"[^"]*"|'[^']*')
-    | (?P<RELATION>[<>=!]=|[<>≤⩽≥⩾≠])
-    | (?P<mark>\*\*|[\^()\[\],:=])
-    | (?P<SIGN>[-+])
-    | (?P<TIMES>[*/@])
+    | (?P<INFIX>[<>=!]=|\*\*|[-+*/@^<>≤⩽≥⩾≠])
+    | (?P<mark>[()\[\],:=])
     | (?P<stray>.)""",
     re.VERBOSE,
 )
@@ -93,7 +91,7 @@ def _scan(line: str, number: int, source: str, file: str) -> Iterator[Word]:
             # A file name keeps the dashes and spaces that it was written with.
             yield Word(kind, source.split("\n", number)[number - 1][match.start() + 1 : match.end() - 1], span)
         elif kind == "raised":
-            yield Word("^", "^", span)
+            yield Word("INFIX", "^", span)
             yield Word("NUMBER", unicodedata.normalize("NFKC", text).replace("−", "-"), span)
         else:
             text = spelling(text) if kind != "stray" else text
@@ -118,6 +116,9 @@ def _surely_opens(words: list[Word]) -> bool:
 
 def _in_context(word: Word, before: list[Word], after: list[Word]) -> Word:
     """A word is a keyword only where no name could stand, so `step`, `At` or `output` may also be names."""
+    follows_operand = bool(before) and before[-1].kind in _OPERAND_ENDS
+    if word.kind == "INFIX" and word.text in ("+", "-") and not follows_operand:
+        return replace(word, kind="PREFIX")
     if word.kind != "NAME":
         return word
     lower = word.text.lower()
@@ -126,9 +127,9 @@ def _in_context(word: Word, before: list[Word], after: list[Word]) -> Word:
         is_target = after and (after[0].kind == "=" or (lower in ROLES and after[0].kind in _CLOSERS))
         if lower in OPENING_WORDS and not is_target:
             return Word(OPENING_WORDS[lower], lower, word.span)
-    elif lower in _INFIX_WORDS and before[-1].kind in (*_OPERAND_ENDS, "boundary"):
-        return replace(word, kind=lower)
-    return replace(word, kind="not") if lower == "not" else word
+    elif lower in _INNER_WORDS and (follows_operand or before[-1].kind == "boundary"):
+        return Word(_INNER_WORDS[lower], lower, word.span)
+    return Word("PREFIX", lower, word.span) if lower == "not" else word
 
 
 def _checked(words: list[Word], report: Report) -> Iterator[list[Word]]:

@@ -100,6 +100,24 @@ def settle(expression: Expr) -> Expr:
     return sp.Float(finite(math.nan if value.imag else value.real))
 
 
+def check_formulas(value: Value) -> None:
+    """Refuse a formula that would be huge if written out. Its shared parts are counted without writing it out."""
+    sizes: dict[Expr, int] = {}
+
+    def size(expression: Expr) -> int:
+        if expression not in sizes:
+            sizes[expression] = 1 + sum(map(size, expression.args))
+        return sizes[expression]
+
+    if isinstance(value, Pencil):
+        formulas = [factor for factor, _ in value.terms]
+    else:
+        formulas = [] if is_numeric(value) else list(entries(value).flat)
+    if any(isinstance(formula, sp.Basic) and size(formula) > limits.FORMULA for formula in formulas):
+        message = f"this expands to a formula of more than {limits.FORMULA:,} symbols"
+        raise ModelError(message, help="nest fewer definitions or derivatives inside one another")
+
+
 def substitute(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
     try:
         return settle(sp.S(expression.xreplace(values)))
