@@ -12,7 +12,7 @@ from . import typeset as ts
 from .adjoint import Chain, Pairing, boundary_terms
 from .document import Item, display, note
 from .formulas import signed
-from .green import BoundaryForm, boundary_forms
+from .green import BoundaryForm, bilinear, boundary_forms
 from .notation import Notation, Place, Signed
 from .strong import face
 from .traces import Faces, Form, Trace
@@ -59,12 +59,17 @@ class BoundaryTerms:
         return [term for part in parts for term in part]
 
     def of_outputs(self) -> list[Signed]:
-        return [
-            self._pairing(equation.target, term.signal, pairing)
-            for equation in self.model.outputs
-            for term in equation.terms
-            for pairing in boundary_terms(term.chain, self.model.domain)
-        ]
+        """What the boundary adds to the weak form of the outputs, on which no conditions are put."""
+        by_face: dict[tuple[int, int], list[tuple[str, str, Pairing]]] = {}
+        for equation in self.model.outputs:
+            for term in equation.terms:
+                for pairing in boundary_terms(term.chain, self.model.domain):
+                    by_face.setdefault((pairing.axis, pairing.side), []).append((equation.target, term.signal, pairing))
+        forms = (
+            BoundaryForm(axis, (side,), tuple(own), bilinear(Faces(self.model, axis), own))
+            for (axis, side), own in by_face.items()
+        )
+        return [term for form in forms for term in self._unreduced(form)]
 
     def _where(self, form: BoundaryForm) -> Math:
         return ts.joined((face(Faces(self.model, form.axis), side) for side in form.sides), ts.words(" and "))

@@ -139,7 +139,7 @@ class Rules:
         if not pivots:
             raise Irreducible("a coefficient vanishes or changes sign on the boundary")
         pivot = max(pivots, key=lambda trace: trace.order(axis))
-        self.solved[pivot] = {trace: -c / form[pivot] for trace, c in form.items() if trace != pivot}
+        self.solved[pivot] = {t: sp.factor_terms(-c / form[pivot]) for t, c in form.items() if t != pivot}
         return True
 
 

@@ -147,7 +147,10 @@ def primed(base: Math, order: int) -> Math:
         return replace(result, text=f"{tight(base, ATOM).text}⁽{str(order).translate(_RAISED)}⁾")
     mark = "′″‴"[order - 1]
     result = superscript(base, Math(mark, r"\prime" * order, f"<mo>{mark}</mo>"))
-    return replace(result, text=tight(base, ATOM).text + mark)
+    base = tight(base, ATOM)
+    # The glyph of a prime is raised already, and Chromium would raise and shrink it again in a superscript.
+    mathml = f'<mrow>{base.mathml}<mo lspace="0" rspace="0">{mark}</mo></mrow>'
+    return replace(result, text=base.text + mark, mathml=result.mathml if r"\right" in base.latex else mathml)
 
 
 def fraction(above: Math, below: Math) -> Math:

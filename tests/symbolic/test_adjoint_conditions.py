@@ -28,6 +28,11 @@ CASES = {
         LINE,
         ["f′(0) − 2 f(0)", "f′(1) − f(1)"],
     ),
+    "varying in time": (
+        "diff(x, t) = (2 + sin(t)) * diff(x, z, 2); at z = 0: diff(x, z) = t * x; at z = 1: x = u",
+        LINE,
+        ["f′(0) − t f(0)", "f(1)"],
+    ),
     "transport": ("diff(x, t) = -(1 + z) * diff(x, z); at z = 0: x = u", LINE, ["f(1)"]),
     "recirculation": ("diff(x, t) = -diff(x, z); at z = 0: x = 0.5 * x(1) + u", LINE, ["f(1) − 0.5 f(0)"]),
     "nonlocal inflow": ("diff(x, t) = -diff(x, z); at z = 0: x = integral(s * x(s), s)", LINE, ["f(1)"]),

@@ -54,6 +54,7 @@ def test_every_example_is_well_posed_and_prints(name):
         ("next(x) = z * x(0.3)", "A* f = δ(z − 0.3) ∫ s f(s) ds"),
         ("diff(x, t) = -2 * diff(x, z); at z = 0: x = u", "⟨u, B* f⟩ + ⟨w, E* f⟩ + 2 u f(0)"),
         ("diff(x, t) = diff(x, z, 2); at z = 0: x = 0; at z = 1: x = u", "⟨w, E* f⟩ − u f′(1)"),
+        ("next(x) = x; output y; y = integral((1 + z) * diff(x, z), z)", "⟨x, C* g⟩ + 2 x(1) g − x(0) g"),
     ],
 )
 def test_known_lines(statements, line):
