@@ -41,7 +41,7 @@ def as_field(space: Space, piece: Piece, variable: Variable) -> Piece:
     if (dirac := dirac_in(space, piece, variable)) is not None:
         piece, point = sift(space, piece, variable, dirac)
         if not space.binders(*point):
-            return piece.then(Impulse(points_of(space, point, "the dirac at")[0]), variable)
+            return piece.then(Impulse(points_of(space, point)[0]), variable)
     if dirac is not None or piece.over not in (variable, None):
         raise Unsupported(
             f"cannot treat this as a field of {variable.name} while it depends on another point or site",
@@ -54,15 +54,15 @@ def as_field(space: Space, piece: Piece, variable: Variable) -> Piece:
     return piece if own == 1 else piece.shaped(Multiply, own, variable)
 
 
-def points_of(space: Space, point: Sequence[Expr], what: str) -> tuple[Array, Loop | None]:
+def points_of(space: Space, point: Sequence[Expr]) -> tuple[Array, Loop | None]:
     """The coordinates of a fixed point, or of one for each site of a loop, and that loop."""
     if any(component.has(TIME) for component in point):
         raise Unsupported("a point that moves in time is not supported", help="use a narrow shape, as in g(z - v * t)")
     match list(space.binders(*point)):
         case []:
-            return space.inside(np.array([[float(component) for component in point]]), what), None
+            return space.inside(np.array([[float(component) for component in point]]), "the point"), None
         case [Loop() as loop]:
-            return space.inside(np.column_stack([loop.values(component) for component in point]), what), loop
+            return space.inside(np.column_stack([loop.values(component) for component in point]), "the point"), loop
     raise Unsupported(
         "a field can be read only at a fixed point, at a site, or at a constant shift such as x(z - 0.1)",
         help="write other maps as integral(k(z, s) * x(s), s), and a convolution as conv(a, x)",
@@ -78,7 +78,7 @@ def value_at(space: Space, piece: Piece, variable: Variable, point: Sequence[Exp
                 piece = as_field(space, piece, variable).then(Shift(offset), variable)
             piece = replace(piece, over=target) if piece.over is variable else piece
         case _:
-            points, loop = points_of(space, point, "the point")
+            points, loop = points_of(space, point)
             if piece.over is variable:
                 piece = as_field(space, piece, variable).then(Evaluate(points), loop)
     piece, rest = depending(space, piece, variable)

@@ -28,10 +28,10 @@ def convolve(space: Space, piece: Piece, kernel: Expr) -> list[Piece]:
         )
     pieces = []
     for part in split_diracs(kernel):
-        weight, dirac = part.as_independent(Dirac, as_Add=False)
-        if dirac == 1:
+        if not part.has(Dirac):
             pieces.append(piece.shaped(Convolve, part, z))
         else:
+            weight, dirac = part.as_independent(Dirac, as_Add=False)
             point, size = support(dirac, z)
             shifted = value_at(space, piece, z, [symbol - p for symbol, p in zip(z.symbols, point, strict=True)])
             pieces.append(shifted.times(size, weight.xreplace(dict(zip(z.symbols, point, strict=True)))))

@@ -7,12 +7,14 @@ import re
 
 import numpy as np
 
+from .diagnostics import count
 from .errors import ModelError
 from .expressions import Array
 from .files import LOOKALIKES
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|#.*[!?]|#n/a", re.IGNORECASE)
+_COMMENT = re.compile(r"%|```|#(?![A-Z/0]+[!?]|N/A)")  # but #DIV/0! is a cell
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 Row = tuple[int, list[str]]  # the number of a line, and its cells
@@ -21,24 +23,24 @@ Row = tuple[int, list[str]]  # the number of a line, and its cells
 def read_rows(text: str, file: str) -> Array:
     """The matrix in a text. Comments, empty rows, and titles or headers above the numbers are passed over."""
     lines = [(n, line.strip(" ")) for n, line in enumerate(text.translate(LOOKALIKES).split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip('\t ,;|"') and not re.match(r"[#%](?![A-Z/0]+[!?A])", line)]
+    lines = [(n, line) for n, line in lines if line.strip('\t ,;|"') and not _COMMENT.match(line)]
     separator = _separator([line for _, line in lines])
     rows = [(n, _cells(line, separator)) for n, line in lines]
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, rows[-1][1])), None)
     if start is None:
         raise ModelError(f"'{file}' has no row of numbers", help="write one row to a line, and leave row labels out")
     header, rows = rows[start - 1][1] if start else [], rows[start:]
+    if len(rows) > 1 and rows[1][1][0] and rows[0][1] == ["", *map(str, range(len(rows[0][1]) - 1))]:
+        header, rows = rows[0][1], rows[1:]  # pandas numbers the columns that have no names
     matrix = _numbers(_trimmed(rows), file)
-    if _has_index(header, matrix):
-        return matrix[:, 1:]
-    if not rows[0][1][0] and np.array_equal(matrix[0, 1:], np.arange(matrix.shape[1] - 1)):
-        return matrix[1:, 1:]
-    return matrix
+    _check_header([heading.lower() for heading in header if heading], rows[0][1], file)
+    return matrix[:, 1:] if _has_index(header, matrix) else matrix
 
 
 def _separator(lines: list[str]) -> str | None:
-    """What stands between cells, judged by the last row, which is not a title. None is for spaces."""
-    last = re.sub(r'"[^"]*"', "0", lines[-1]) if lines else ""
+    """What stands between cells, judged by the last row of several numbers. None is for spaces."""
+    unquoted = (re.sub(r'"[^"]*"', "0", line) for line in reversed(lines))
+    last = next((line for line in unquoted if re.search(r"[0-9.]\s*[,;\t| ]|[,;|]\s*[-+.0-9]", line)), "")
     for separator in ";\t|":
         if separator in last.strip("\t") and not re.search(r",\t", last):
             return separator
@@ -83,7 +85,7 @@ def _numbers(rows: list[Row], file: str) -> Array:
                 raise ModelError(f"'{file}', line {n}, column {column}: {found}", help="write a plain number there")
         if len(cells) != width:
             raise ModelError(
-                f"'{file}', line {n}: this row has {len(cells)} numbers, but line {rows[0][0]} has {width}",
+                f"'{file}', line {n}: this row has {count(len(cells), 'number')}, but line {rows[0][0]} has {width}",
                 help="give every row the same length; with decimal commas, put semicolons between the cells",
             )
     _check_decimals(rows, file)
@@ -96,13 +98,23 @@ def _check_decimals(rows: list[Row], file: str) -> None:
     commas = [(n, cell) for n, cells in rows for cell in cells if "," in cell]
     if not commas:
         return
-    has_points = any("." in cell for _, cells in rows for cell in cells)
-    if has_points or all(_GROUPED.fullmatch(cell) for _, cell in commas):
-        n, cell = commas[0]
+    points = [(n, cell) for n, cells in rows for cell in cells if "." in cell]
+    doubtful = [(n, cell) for n, cell in commas + points if _GROUPED.fullmatch(cell)]
+    if doubtful and (points or len(doubtful) == len(commas)):
+        n, cell = doubtful[0]
         raise ModelError(
-            f"'{file}', line {n}: the comma in '{cell}' could mark decimals or thousands",
+            f"'{file}', line {n}: '{cell}' could have decimals or thousands",
             help="save the table with decimal points and no thousands separators",
         )
+
+
+def _check_header(headings: list[str], cells: list[str], file: str) -> None:
+    """Columns are read by position, so headings that say otherwise must not pass in silence."""
+    if headings != sorted(headings) and " ".join(sorted(headings)) in ("x y", "x y z", "z1 z2", "z1 z2 z3"):
+        message = f"the columns of '{file}' are headed {', '.join(headings)}, but they are read from left to right"
+        raise ModelError(message, help="put them in the order of the axes, or remove the header")
+    if len(headings) == len(cells) and not cells[-1]:
+        raise ModelError(f"the column '{headings[-1]}' of '{file}' is empty", help="fill it in, or remove its heading")
 
 
 def _has_index(header: list[str], matrix: Array) -> bool:

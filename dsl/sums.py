@@ -64,7 +64,7 @@ def _impulses(space: Space, piece: Piece, loop: Loop, dirac: Dirac) -> list[Piec
         case [Variable() as variable]:
             piece, point = sift(space, piece, variable, dirac)
             if piece.over in (loop, None):
-                impulse = Impulse(points_of(space, point, "the dirac at")[0])
+                impulse = Impulse(points_of(space, point)[0])
                 entries = by_site(space, piece, loop)
                 if all(depending(space, entry, loop)[1] == 1 for entry in entries):
                     return [entry.then(impulse, variable) for entry in entries]
