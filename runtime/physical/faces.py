@@ -8,6 +8,7 @@ on its partner in the boundary form (Nitsche's method), or an incoming character
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -24,6 +25,32 @@ from .operators import Operators, Values
 Jet: TypeAlias = list[Array]  # each entry has the batch first and a single node along the normal
 
 
+@dataclass(frozen=True)
+class Traces:
+    """What successive normal derivatives of a field read on a face.
+
+    Where an entry is `prescribed` they read the corrected jet. Elsewhere they read their own argument plus the
+    correction, which keeps a self-adjoint operator exactly so on the grid, whatever its coefficients.
+    """
+
+    jet: Jet
+    corrections: Jet
+    prescribed: Jet
+
+    def read(self, own: Array) -> tuple[Array, Array]:
+        """The trace for the next derivative, whose argument has the trace `own`, and the correction to add."""
+        return np.where(self.prescribed[0], self.jet[0], own), self.corrections[0] * ~self.prescribed[0]
+
+    def first(self, count: int) -> Traces:
+        """The traces for a term with that many normal derivatives."""
+        corrections, prescribed = self.corrections[:count], self.prescribed[:count]
+        # A term of lower order would lose its symmetry if it read two prescribed partners, as at a clamped edge.
+        for j in range((count + 1) // 2, count) if count < len(self.jet) else ():
+            single = ~(prescribed[j] & prescribed[count - 1 - j])
+            corrections[j], prescribed[j] = corrections[j] * single, prescribed[j] & single
+        return Traces(self.jet[:count], corrections, prescribed)
+
+
 class Face:
     def __init__(self, model: Model, operators: Operators, line: Panels, axis: int, side: int) -> None:
         self.model, self.operators, self.line, self.axis, self.side = model, operators, line, axis, side
@@ -37,24 +64,35 @@ class Face:
             if target in self.carried and term.signal in self.carried and order(term, axis)
         ]
         held = [term for condition in self.conditions for term in condition.terms if is_local(term, model)]
+        depth = max(order(term, axis) for term in (*held, *model.plant_terms()))
+        self._rows = [line.trace(side, j) for j in range(depth + 1)]
+        # The slope is the one that the dynamics see, jumps included, or its penalty would not be symmetric.
+        self._rows[1] = self._rows[0] @ line.differentiate(np.eye(line.size), 0, 1.0)
         self.varies = any(term.varies_in_time for term in (*held, *(term for _, term in self.transport)))
         self._gain(0.0)
+        # Diffusion that vanishes on the face, as on the axis of a cylinder, needs no condition there.
+        leading = ((term, order(term, axis)) for _, term in local_terms(model))
+        if not self.conditions and any(j > 1 and self._coefficient(term, j, 0.0).any() for term, j in leading):
+            self._lacking()
 
     def _jet(self, values: Array, length: int) -> Jet:
-        return [along(self.line.trace(self.side, j), values, self.axis + 1) for j in range(length)]
+        return [along(row, values, self.axis + 1) for row in self._rows[:length]]
 
-    def jets(self, values: Values, time: float) -> dict[str, Jet]:
-        """The jets of the fields, corrected so that they meet the conditions. Those that vanish are left out."""
-        jets = {name: self._jet(values[name], highest) for name, highest in self.orders.items() if name in values}
-        for index, condition in enumerate(self.conditions):
-            residual = self._residual(condition.terms, values, time)
-            if residual is None:
-                continue
-            for (name, j), gain in zip(self.entries, self._gain(time)[index], strict=True):
-                if gain.any():
-                    jet = jets.setdefault(name, [np.zeros_like(residual)] * self.orders[name])
-                    jet[j] = jet[j] - gain * residual
-        return jets
+    def traces(self, values: Values, time: float) -> dict[str, Traces]:
+        """The traces of the fields, corrected so that they meet the conditions. Those that vanish are left out."""
+        gains, prescribed = self._gain(time)
+        residuals = [self._residual(condition.terms, values, time) for condition in self.conditions]
+        parts = [gain[:, None] * r for gain, r in zip(gains, residuals, strict=True) if r is not None]
+        if not parts and not any(name in values for name in self.orders):
+            return {}
+        corrections = -np.sum(parts, axis=0) if parts else np.zeros((len(self.entries), 1, *self.shape))
+        traces = {}
+        for name, highest in self.orders.items():
+            own = slice(first := self.entries.index((name, 0)), first + highest)
+            jet = corrections[own] + (self._jet(values[name], highest) if name in values else 0)
+            if name in values or parts:
+                traces[name] = Traces(list(jet), list(corrections[own]), list(prescribed[own]))
+        return traces
 
     def _residual(self, terms: tuple[Term, ...], values: Values, time: float) -> Array | None:
         parts = []
@@ -68,24 +106,35 @@ class Face:
             parts += [] if regular is None else self._jet(regular, 1)
         return np.asarray(sum(parts)) if parts else None
 
-    def carry(self, primitive: Primitive, jet: Jet, time: float, side: float) -> Jet:
+    def advance(self, primitive: Primitive, traces: Traces, time: float, side: float) -> Traces:
+        """The traces of what a local primitive makes of a field."""
+        if isinstance(primitive, Differentiate) and primitive.axis == self.axis:
+            return Traces(traces.jet[1:], traces.corrections[1:], traces.prescribed[1:])
+        corrections = [self._carry(primitive, [entry], time, side)[0] for entry in traces.corrections]
+        return Traces(self._carry(primitive, traces.jet, time, side), corrections, traces.prescribed)
+
+    def _carry(self, primitive: Primitive, jet: Jet, time: float, side: float) -> Jet:
         """The jet of what a local primitive makes of a field."""
         if isinstance(primitive, Differentiate) and primitive.axis == self.axis:
             return jet[1:]
         if isinstance(primitive, Multiply):
-            samples = self.operators.samples(primitive, time)
-            factor = self._jet(samples[None], len(jet))
-            if factor:  # extrapolation must not hide that a coefficient vanishes on the face
-                factor[0] = np.where(np.abs(factor[0]) > 1e-11 * np.abs(samples).max(), factor[0], 0.0)
+            when = time if self.operators.varies(primitive) else 0.0
+            factor = self.operators.remember((self, primitive), when, lambda: self._factor(primitive, when))
             return [
                 np.asarray(sum(math.comb(j, i) * factor[i] * jet[j - i] for i in range(j + 1))) for j in range(len(jet))
             ]
         assert isinstance(primitive, Scale | Differentiate)
         return [self.operators.apply(primitive, entry, time, side) for entry in jet]
 
+    def _factor(self, primitive: Multiply, time: float) -> Jet:
+        samples = self.operators.samples(primitive, time)
+        jet = [along(self.line.trace(self.side, j), samples[None], self.axis + 1) for j in range(len(self._rows))]
+        # Extrapolation must not hide that a coefficient vanishes on the face.
+        return [np.where(np.abs(jet[0]) > 1e-11 * np.abs(samples).max(), jet[0], 0.0), *jet[1:]]
+
     def _through(self, term: Term, jet: Jet, time: float) -> Array:
         for primitive, side in unrolled(term):
-            jet = self.carry(primitive, jet, time, side)
+            jet = self._carry(primitive, jet, time, side)
         return jet[0]
 
     def _coefficient(self, term: Term, j: int, time: float) -> Array:
@@ -95,12 +144,12 @@ class Face:
         unit = [np.full((1, *self.shape), float(i == j)) for i in range(order(term, self.axis) + 1)]
         return self._through(term, unit, time).ravel()
 
-    def _gain(self, time: float) -> Array:
-        """How much each entry of the jets moves for a unit residual of each condition, at each point."""
+    def _gain(self, time: float) -> tuple[Array, Array]:
+        """At each point: how far the entries move for a unit residual of each condition, and which are prescribed."""
         time = time if self.varies else 0.0
         return self.operators.remember((self,), time, lambda: self._solve(time))
 
-    def _solve(self, time: float) -> Array:
+    def _solve(self, time: float) -> tuple[Array, Array]:
         points, count, carried = math.prod(self.shape), len(self.conditions), len(self.carried)
         weights, speeds = np.zeros((points, count, len(self.entries))), np.zeros((points, carried, carried))
         for row, condition in enumerate(self.conditions):
@@ -111,14 +160,16 @@ class Face:
             speeds[:, self.carried.index(target), self.carried.index(term.signal)] += self._coefficient(term, 1, time)
         data = np.hstack([weights.reshape(points, -1), speeds.reshape(points, -1)])
         _, firsts, inverse = np.unique(data, axis=0, return_index=True, return_inverse=True)
-        gains = np.array([self._directions(weights[point], speeds[point]) for point in firsts])[inverse.ravel()]
+        found = [self._directions(weights[point], speeds[point]) for point in firsts]
+        gains, prescribed = (np.array(part)[inverse.ravel()] for part in zip(*found, strict=True))
         for row, condition in enumerate(self.conditions):
             if self.model.step and not self.varies and weights[:, row].any() and not gains[:, row].any():
                 raise Unsupported("nothing flows in where this boundary condition stands", condition.span)
-        return np.moveaxis(gains, 0, -1).reshape(count, len(self.entries), *self.shape)
+        shape = (len(self.entries), *self.shape)
+        return np.moveaxis(gains, 0, -1).reshape(count, *shape), prescribed.T.reshape(shape)
 
-    def _directions(self, weights: Array, speeds: Array) -> Array:
-        """At one point: a right inverse of the conditions, transposed, that keeps the energy estimate."""
+    def _directions(self, weights: Array, speeds: Array) -> tuple[Array, Array]:
+        """At one point: a right inverse of the conditions, transposed, that keeps the energy estimate; its pivots."""
         unit = dict(zip(self.entries, np.eye(len(self.entries)), strict=True))
         scaled = weights / [self.line.length**j for _, j in self.entries]
         sizes = np.abs(scaled).max(axis=1, keepdims=True)
@@ -141,25 +192,28 @@ class Face:
                     penalty = self._penalty(self.orders[name], j) if even and j < partner and not paired else 0.0
                     if admit(unit[name, j], unit[name, j] + penalty * unit[name, partner]):
                         taken.add((name, j))
-        missing = bool(higher) and not self.conditions
         rates, waves = np.linalg.eig((2 * self.side - 1) * speeds)
         slack = 1e-9 * np.abs(rates).max(initial=0)
         for index in np.argsort(-rates.real):
             if rates[index].real >= -slack:
                 wave = waves[:, index].real @ np.array([unit[name, 0] for name in self.carried])
-                missing |= not admit(wave, wave) and rates[index].real > slack and not higher
-        if missing and self.model.step and self.model.domain:
-            place = f"{'high' if self.side else 'low'} end of axis {self.axis + 1}"
-            raise Unsupported(f"the simulator lacks a boundary condition at the {place}", self.model.domain.span)
+                if not admit(wave, wave) and rates[index].real > slack and not higher:
+                    self._lacking()
         if not directions:
-            return np.zeros_like(weights)
+            return np.zeros_like(weights), np.zeros(len(self.entries), dtype=bool)
         # Columns and rows are balanced first: penalties span many orders of magnitude.
         response = weights / sizes @ np.transpose(directions)
         norms = np.linalg.norm(response, axis=0)
-        return np.asarray((np.transpose(directions) / norms @ np.linalg.pinv(response / norms) / sizes.T).T)
+        inverse = np.transpose(directions) / norms @ np.linalg.pinv(response / norms) / sizes.T
+        return inverse.T, np.any(pivots, axis=0)
+
+    def _lacking(self) -> None:
+        if self.model.step and self.model.domain:  # an explicit difference equation needs no condition
+            place = f"{'high' if self.side else 'low'} end of axis {self.axis + 1}"
+            raise Unsupported(f"the simulator lacks a boundary condition at the {place}", self.model.domain.span)
 
     def _penalty(self, highest: int, j: int) -> float:
-        """A safe multiple of the constant in the trace inequality, with the sign that the boundary form gives it."""
+        """The constant in the trace inequality, with the sign that the boundary form gives it."""
         gap = highest // 2 - 1 - j
         constant = (self.line.trace(self.side, gap) ** 2 / self.line.weights).sum()
-        return float((2 * self.side - 1) * (-1) ** gap * (highest + 0.5) * constant)
+        return float((2 * self.side - 1) * (-1) ** gap * constant)

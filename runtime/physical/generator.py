@@ -12,10 +12,10 @@ from ...dsl.errors import Unsupported
 from ...dsl.expressions import Array
 from ...dsl.model import Model
 from ...dsl.terms import Differentiate, Multiply, Primitive, Scale, Term
-from .axes import Panels
+from .axes import Panels, along
 from .chains import is_local, order, orders, unrolled
-from .faces import Face, Jet
-from .grid import Grid, NotFinite
+from .faces import Face, Traces
+from .grid import Grid
 from .operators import Masses, Operators, Values, add
 
 Steps: TypeAlias = list[tuple[Primitive, float]]
@@ -70,7 +70,7 @@ class Generator:
         self, values: Values, time: float, masses: Mapping[str, Masses] | None = None
     ) -> tuple[dict[str, Array], dict[str, list[Masses]]]:
         """The right-hand side of each equation, and its point masses."""
-        jets = [(face, face.jets(values, time)) for face in self.faces]
+        faces = [(face, face.traces(values, time)) for face in self.faces]
         regular, singular = {}, {}
         for target, (differential, others) in self._terms.items():
             total, points = self.operators.total(others, values, time, masses)
@@ -78,11 +78,8 @@ class Generator:
                 if masses and term.signal in masses:
                     message = "the state would hold the derivative of a dirac, which has no finite norm"
                     raise Unsupported(message, term.span)
-                traces = {face: found[term.signal] for face, found in jets if term.signal in found}
-                try:
-                    total = add(total, self._differential(term, steps, target, values.get(term.signal), traces, time))
-                except NotFinite:
-                    raise Unsupported("this term is not finite everywhere on the simulator's grid", term.span) from None
+                traces = {face: found[term.signal] for face, found in faces if term.signal in found}
+                total = add(total, self._differential(term, steps, target, values.get(term.signal), traces, time))
             if total is not None:
                 regular[target] = total
             if points:
@@ -90,26 +87,38 @@ class Generator:
         return regular, singular
 
     def _differential(
-        self, term: Term, steps: Steps, target: str, value: Array | None, jets: dict[Face, Jet], time: float
+        self, term: Term, steps: Steps, target: str, value: Array | None, traces: dict[Face, Traces], time: float
     ) -> Array | None:
-        """A differential operator whose derivatives take their values on the faces from the corrected jets."""
-        jets = {face: jet[:count] for face, jet in jets.items() if (count := order(term, face.axis))}
+        """A differential operator whose derivatives take their values on the faces from the corrected traces."""
+        traces = {face: found.first(count) for face, found in traces.items() if (count := order(term, face.axis))}
         if value is None:
-            if not jets:
+            if not traces:
                 return None
-            value = np.zeros((len(next(iter(jets.values()))[0]), *self.grid.shape))
+            value = np.zeros((len(next(iter(traces.values())).jet[0]), *self.grid.shape))
+        # An inner derivative's penalty travels apart, lest the next derivative read it as part of its argument.
+        penalty: Array | None = None
         for primitive, side in steps:
             line = self.grid.axes[primitive.axis] if isinstance(primitive, Differentiate) else None
             if isinstance(primitive, Differentiate) and isinstance(line, Panels):
                 carried = not side and target == term.signal and order(term) == order(term, primitive.axis)
-                value = line.weak_derivative(value, primitive.axis + 1, self._upwind(term, time) if carried else side)
-                for face, jet in jets.items():
-                    if face.axis == primitive.axis:
-                        line.lift(value, jet[0], face.axis + 1, face.side)
+                dimension, argument, reads = primitive.axis + 1, value, self._upwind(term, time) if carried else side
+                value = line.weak_derivative(argument, dimension, reads)
+                penalty = None if penalty is None else line.weak_derivative(penalty, dimension, reads)
+                for face, found in traces.items():
+                    if face.axis != primitive.axis:
+                        continue
+                    trace, correction = found.read(along(line.trace(face.side), argument, dimension))
+                    if len(found.jet) == 1:
+                        trace = trace + correction
+                    elif correction.any():
+                        penalty = np.zeros_like(value) if penalty is None else penalty
+                        line.lift(penalty, correction, dimension, face.side)
+                    line.lift(value, trace, dimension, face.side)
             else:
                 value = self.operators.apply(primitive, value, time)
-            jets = {face: face.carry(primitive, jet, time, side) for face, jet in jets.items()}
-        return value
+                penalty = None if penalty is None else self.operators.apply(primitive, penalty, time)
+            traces = {face: face.advance(primitive, found, time, side) for face, found in traces.items()}
+        return add(value, penalty)
 
     def _upwind(self, term: Term, time: float) -> float | Array:
         """The side from which the middle derivative of an odd order must read, for jumps to lose energy."""

@@ -10,6 +10,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from ...dsl.errors import Span, Unsupported
 from ...dsl.expressions import TIME, Array, Expr, Z, evaluate, switches
 from ...dsl.terms import Convolve, Primitive, Sense, Spread, expressions_of
 from .axes import Axis
@@ -59,8 +60,9 @@ class Cells:
     widths: Array
 
 
-class NotFinite(ArithmeticError):
-    """An expression has no finite value somewhere on the grid."""
+class NotFinite(Unsupported):
+    def __init__(self, span: Span | None = None) -> None:
+        super().__init__("a coefficient, kernel or shape is not finite everywhere on the simulator's grid", span)
 
 
 def sample(expression: Expr, cells: Sequence[Cells], time: float, jumps: bool) -> Array:

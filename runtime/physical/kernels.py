@@ -11,7 +11,7 @@ import numpy as np
 from ...dsl.errors import NotConverged
 from ...dsl.expressions import TIME, Array, Expr, S, Z, evaluate, switches
 from ...dsl.terms import Convolve, Integrate
-from .axes import Panels, Uniform, along, gauss, lagrange
+from .axes import Panels, Uniform, along, gauss, lagrange, upright
 from .grid import Cells, Grid, NotFinite, sample
 from .survey import crossings
 
@@ -19,6 +19,7 @@ Map: TypeAlias = Callable[[Array], Array]
 OfRows: TypeAlias = Callable[[Array, Array], Array]  # a function of the node's number and of s
 
 LARGEST_MATRIX = 8000
+FADE = 24  # nodes
 
 
 def fast_size(size: int) -> int:
@@ -44,15 +45,19 @@ def convolution(primitive: Convolve, grid: Grid, time: float) -> Map:
 
 def _by_transform(primitive: Convolve, grid: Grid, time: float) -> Map:
     """The quadrature sum as a circular convolution, on rings long enough that nothing wraps round an open axis."""
-    cells, places, sizes, transfers = [], [], [], {}
+    cells, places, sizes, transfers, fade = [], [], [], {}, np.ones(())
     for index, (axis, (first, last)) in enumerate(zip(grid.axes, grid.scene.support(primitive), strict=True)):
         spacing, size = axis.length / axis.size, axis.size
         if axis.kind == "periodic":
             steps = np.arange(size) - size // 2
         else:
-            # Between panels the kernel is interpolated, so it must not be cut off where it is still read.
-            reach = min(math.ceil(max(-first, last) / spacing) + 1, size)
-            steps, size = np.arange(-reach, reach + 1), fast_size(size + reach + 1)
+            # On panels the kernel is interpolated, so beyond its last use it must fade and not be cut off.
+            reach = math.ceil(max(-first, last) / spacing) + 1
+            reach = reach if reach < size else size + FADE * isinstance(axis, Panels)
+            steps, size = np.arange(-reach, reach + 1), fast_size(max(size, reach) + reach + 1)
+            beyond = np.maximum(np.abs(steps) - axis.size, 0) / FADE
+            window = np.where(beyond, np.vectorize(math.erfc)(8 * beyond - 4) / 2, 1)
+            fade = fade * upright(window, index, len(grid.axes))
         cells.append(Cells(steps * spacing, (steps - 0.5) * spacing, np.full(len(steps), spacing)))
         places.append(steps % size)
         sizes.append(size)
@@ -60,7 +65,7 @@ def _by_transform(primitive: Convolve, grid: Grid, time: float) -> Map:
             ring = Uniform(axis.low, axis.low + size * spacing, "periodic", size)
             transfers[index + 1] = ring.interpolation(axis.nodes)
     kernel = np.zeros(sizes)
-    kernel[np.ix_(*places)] = sample(primitive.kernel, cells, time, grid.scene.jumps(primitive))
+    kernel[np.ix_(*places)] = fade * sample(primitive.kernel, cells, time, grid.scene.jumps(primitive))
     symbol, dimensions = np.fft.rfftn(kernel), tuple(range(1, len(sizes) + 1))
 
     def convolve(values: Array) -> Array:

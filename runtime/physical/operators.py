@@ -65,8 +65,11 @@ class Operators:
             moments[time] = build()
         return moments[time]  # type: ignore[no-any-return]
 
+    def varies(self, primitive: Primitive) -> bool:
+        return self.remember((varies, primitive), 0, lambda: varies(primitive))
+
     def _built(self, build: Callable[[Any, Grid, float], T], primitive: Primitive, time: float) -> T:
-        time = time if self.remember((varies, primitive), 0, lambda: varies(primitive)) else 0.0
+        time = time if self.varies(primitive) else 0.0
         return self.remember((build, primitive), time, lambda: build(primitive, self.grid, time))
 
     def samples(self, primitive: Scale | Multiply | Spread | Sense, time: float) -> Array:
@@ -91,7 +94,7 @@ class Operators:
                         smoothed, mass = self._on_masses(primitive, mass, time, term)
                         value = add(value, smoothed)
             except NotFinite:
-                raise Unsupported("this term is not finite everywhere on the simulator's grid", term.span) from None
+                raise NotFinite(term.span) from None
             regular = add(regular, value)
             if mass is not None and mass.strengths.any():
                 singular.append(mass)

@@ -28,10 +28,10 @@ FEWEST_ROUGH = {1: 240, 2: 90, 3: 30}
 # Nodes in all that level 0 spends on accuracy, as against merely seeing every shape.
 BUDGET_PANELS = {1: 600, 2: 160**2, 3: 54**3}
 BUDGET_UNIFORM = {1: 2**17, 2: 512**2, 3: 100**3}
-BUDGET_KERNEL = 45**2
+BUDGET_KERNEL = 2000  # where the cost is that of filling a dense kernel matrix
 MOST_BREAKS = {1: 64, 2: 12, 3: 4}
 # A function with a kink converges slowly, but quadrature forgives it: stop at this multiple of what gives 1 %.
-PATIENCE = {1: 40.0, 2: 4.5, 3: 3.0}
+PATIENCE = {1: 40.0, 2: 9.0, 3: 4.0}
 
 
 def choose_grid(model: Model, level: int, region: Box | None, spacing: tuple[float, ...] | None) -> Grid:
@@ -75,11 +75,12 @@ class Demand:
         self.kinked = any(len(breaks) for breaks in self.breaks)
         self.integrates = any(isinstance(primitive, Integrate) for primitive in self.primitives)
         self.panels = (
-            scene.kind == "bounded"
-            or self.integrates
-            or (self.solved and (scene.kind == "open" or self.kinked))
-            or (self.dimension == 1 and self.kinked and not self.repeated)
+            scene.kind == "bounded" or self.integrates or (self.solved and (scene.kind == "open" or self.kinked))
         )
+        if not self.panels and self.dimension == 1 and not self.repeated:
+            # Panels resolve kinks exactly, but only the FFT can afford a long line.
+            self.panels = self.kinked or any(isinstance(p, Convolve) and self._kinks(p, 0).size for p in shaped)
+            self.panels = self.panels and self._wanted()[1][0] * self.lengths[0] < 2 * BUDGET_PANELS[1]
 
     def _kinks(self, primitive: Primitive, axis: int) -> Array:
         """The kinks that stay in place as time passes, or as the other argument of a kernel moves."""
@@ -119,6 +120,10 @@ class Demand:
                     np.add.outer(self._kinks(primitive, axis), 0 if centres is None else centres[:, axis]).ravel()
                 ):
                     broken.add(primitive)
+        if self.solved and self.dimension > 1:  # the field is singular at a point source, so panels shrink towards it
+            sources = [p.points[:, axis] for p in self.primitives if isinstance(p, Impulse)]
+            for share in (0.03, 0.004) if sources else ():
+                admit(np.add.outer(np.concatenate(sources), [-share * length, share * length]).ravel())
         # Shifts, and kernels with kinks, carry each break to new places at every step.
         steps, ends = np.concatenate(moves), [low, high] if self.scene.kind == "bounded" else []
         shifts = any(isinstance(primitive, Shift) for primitive in self.primitives)
@@ -129,6 +134,16 @@ class Demand:
 
     def densities(self) -> Array:
         """Nodes per unit length at level 0."""
+        bare, wanted = self._wanted()
+        costly = self.panels or self.solved or (self.model.step and self.dimension > 1)
+        budget = (BUDGET_PANELS if costly else BUDGET_UNIFORM)[self.dimension]
+        if self.integrates if self.dimension > 1 else self.panels and not self.model.step:
+            budget = BUDGET_KERNEL
+        excess = max((wanted * self.lengths).prod() / budget, 1) ** (1 / self.dimension)
+        return np.asarray(np.maximum(wanted / excess, bare))
+
+    def _wanted(self) -> tuple[Array, Array]:
+        """The densities without which the grid would miss a shape, and those that resolve the model."""
         bare, wish = np.zeros(self.dimension), np.zeros((2, self.dimension))
         for primitive, found in self.surveys.items():
             for axis in range(self.dimension):
@@ -140,17 +155,15 @@ class Demand:
                 bare[axis], wish[row, axis] = max(bare[axis], least), max(wish[row, axis], wanted)
         # Bandwidths add in a product. Even spacing needs 2 nodes to a wavelength, and short panels about 4.
         wanted = wish.sum(axis=0) * (1.35 if self.panels else 0.7)
-        wanted = np.maximum(wanted, self._least_for_dynamics())
-        budget = (BUDGET_PANELS if self.panels or self.model.step else BUDGET_UNIFORM)[self.dimension]
-        if self.integrates and self.dimension > 1:
-            budget = BUDGET_KERNEL
-        excess = max((wanted * self.lengths).prod() / budget, 1) ** (1 / self.dimension)
-        return np.asarray(np.maximum(wanted / excess, bare))
+        return bare, np.maximum(wanted, self._least_for_dynamics())
 
     def _densities(self, survey: Survey, axis: int, broken: bool) -> tuple[float, float]:
+        """The density that barely sees an expression, and the one that resolves it."""
         wanted = survey.density(axis, 1e-13 if self.repeated else 1e-6, broken)
-        patient = PATIENCE[self.dimension] * max(survey.density(axis, 1e-2, broken), 4 / np.ptp(survey.support[axis]))
-        return survey.density(axis, 0.2, broken), min(wanted, patient)
+        width = np.ptp(survey.support[axis])
+        patient = PATIENCE[self.dimension] * max(survey.density(axis, 1e-2, broken), 4 / width)
+        # No density resolves a singularity, so the first is bounded too.
+        return min(survey.density(axis, 0.2, broken), 64 / width), min(wanted, patient)
 
     def _least_for_dynamics(self) -> Array:
         """What the solution needs although the data do not show it."""

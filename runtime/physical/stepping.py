@@ -16,15 +16,16 @@ from ...dsl.expressions import TIME, Array, evaluate, switches
 from ...dsl.model import Step
 from ...dsl.terms import expressions_of
 from .generator import Generator
-from .modes import Blocks, Form, Map, choose_form
+from .modes import Blocks, Dense, Form, Map, choose_form
 from .operators import Values
 from .survey import crossings, distinct
 
 Forcing: TypeAlias = Callable[[float], Array]
 
 STIFF = 100.0  # the spectral radius times the step, beyond which implicit substeps are cheaper
+TINY = 30  # states for which the stages are cheapest solved all at once
 WORK = 2e9  # samples that may pass through the generator over the horizon: about a minute
-OVERHEAD = 4000  # the cost of one call, in samples
+OVERHEAD = 10_000  # the cost of one call, in samples
 
 
 def _radau(stages: int) -> tuple[Array, Array]:
@@ -132,7 +133,7 @@ class Stepper:
         sizes = np.abs(guess).max(axis=(0, 2), keepdims=True) + 1e-300  # each member gets the same relative accuracy
         system = LinearOperator((right.size, right.size), operator, dtype=float)
         restart = min(60, max(10, 50_000_000 // right.size))
-        solution, failed = gmres(system, (guess / sizes).ravel(), rtol=self.tolerance / 30, restart=restart, maxiter=20)
+        solution, failed = gmres(system, (guess / sizes).ravel(), rtol=self.tolerance / 30, restart=restart, maxiter=6)
         if failed:
             raise NotConverged("the simulator's implicit step did not converge", self.step.span)
         return np.asarray(solution.reshape(right.shape) * sizes)
@@ -208,6 +209,13 @@ class Stepper:
         shares, matrix = RADAU
         times = self._inside(start, length, shares)
         right = rows + np.tensordot(length * matrix, np.array([forcing(time) for time in times]), 1)
+        if self.drifts and self.generator.size <= TINY:
+            self._spend(len(times))
+            blocks = np.array([Dense(self.generator, time).blocks for time in times])
+            system = np.eye(right[:, 0].size) - np.einsum("ij,jkl->ikjl", length * matrix, blocks).reshape(
+                right[:, 0].size, -1
+            )
+            return np.linalg.solve(system, np.hstack(list(right)).T).T[:, -self.generator.size :]
         form, exact = self._form(frozen)
         return np.asarray(self._stages(right, length * matrix, times, form, exact and not self.drifts)[-1])
 

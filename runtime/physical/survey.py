@@ -93,7 +93,8 @@ class Survey:
     def _crossings(self) -> list[tuple[Array, Array]]:
         found = []
         for axis, (low, high) in enumerate(self.support):
-            scan = np.linspace(low, high, 4001 if len(self.box) == 1 else 201)
+            margin, (first, last) = 0.013 * (high - low), self.box[axis]  # the support may end exactly at a kink
+            scan = np.linspace(max(low - margin, first), min(high + margin, last), 4001 if len(self.box) == 1 else 201)
             pairs = [(np.zeros(0, int), np.zeros(0))]
             for switch in switches(self.expression):
                 pairs.append(crossings(self._on_lines(axis, switch), len(self._anchors[axis]), scan))

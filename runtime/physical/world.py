@@ -125,7 +125,7 @@ class World:
         if not any(order(term) for _, term in local_terms(model)):
             return
         explicit = step is None or step.scheme == "euler"
-        if not explicit and (len(self.axes) > 1 or self._stepper is None or self._stepper.varies):
+        if not explicit and self._stepper and not self._stepper.flow:
             return  # a trial would cost as much as the run; the comparison of levels is left to tell
         rows, gain = np.random.default_rng(0).standard_normal((1, generator.size)), 1.0
         with np.errstate(all="ignore"):
