@@ -1,0 +1,1 @@
+"""Orthonormal bases: tensor products of one-dimensional families behind one interface."""

@@ -1,0 +1,118 @@
+"""The direct back end: exact solves of a sum of squares by linear algebra. This file picks the route."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...compiler.lifting import Moments, moments
+from ...compiler.matrices import nonzeros
+from ...compiler.program import Program, Window
+from ...compiler.windows import find_windows, whole
+from ...dsl.errors import NotConverged, Span
+from ...dsl.expressions import Array
+from ..maps import Gains, Maps, Patches, Youla
+from ..workers import Workers
+from . import elimination, riccati
+from .kronecker import solve_sensed
+from .localized import solve_windows
+
+LARGEST_GRAM = 3000
+
+
+def obstacle(program: Program) -> tuple[str, Span] | None:
+    """What keeps the direct back end from solving a program exactly, if anything does."""
+    model = program.model
+    if model.bounds:
+        return "a bound on a measure", model.bounds[0].span
+    if not program.quadratic:
+        return "an objective that is not a sum of squares", model.objective.span
+    if program.sensed and model.fir:
+        return "output feedback with `fir`", model.horizon_span
+    if program.sensed and (program.patterns.xw or program.patterns.uw or program.patterns.xy):
+        return "output feedback with a pattern on any map but that from the sensors to the inputs", model.structure[
+            0
+        ].span
+    return None
+
+
+def solve_squares(program: Program, workers: Workers) -> tuple[Maps, float, str]:
+    """The maps that minimize `program.weighted()`, that sum of squares, and the route taken."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        try:
+            maps, total, route = _sensed(program, workers) if program.sensed else _full_state(program, workers)
+        except np.linalg.LinAlgError:
+            total = np.nan
+    if not np.isfinite(total):
+        raise NotConverged(
+            "the cost overflows: the plant grows in a way that no input can stop",
+            program.model.horizon_span,
+            "shorten the horizon, or add actuators that reach the growing modes",
+        )
+    return maps, total, route
+
+
+def lqr_gains(program: Program) -> Gains:
+    """The gains that minimize `program.weighted()` from any state, under no pattern."""
+    if found := _eliminated(program):
+        return elimination.gains(program, found[0])
+    return riccati.regulator(program, riccati.krylov_frame(program))[0]
+
+
+def is_lqr(program: Program) -> bool:
+    """Whether the sum of squares is that of a plain regulator, in which a state counts the same at every lag."""
+    C, D = program.weighted()
+    crossed = program.channels.rough.any() and any(nonzeros(C(t).T @ D(t)) for t in range(len(C.items)))
+    return not (program.patterns or program.closed or crossed)
+
+
+def _full_state(program: Program, workers: Workers) -> tuple[Maps, float, str]:
+    if not is_lqr(program):
+        return solve_windows(program, workers)
+    if found := _eliminated(program):
+        return found[1], found[2], "elimination"
+    gains, total, _ = riccati.regulator(program, riccati.krylov_frame(program))
+    return gains, total, "Riccati recursion"
+
+
+def _elimination_pays(program: Program) -> bool:
+    """Whether a Gram matrix over the horizon is less work than a Riccati step on all the states."""
+    (n, m, p, q), lags = program.sizes, program.lags()
+    side = (m + q) * lags
+    work = n * side * (side + min(p * lags, n)) * (lags if program.varies else 1) + side**3
+    return n > riccati.SMALL // 3 and 2 * m < n and m * lags <= LARGEST_GRAM and work < 6 * lags * n**3
+
+
+def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
+    if not _elimination_pays(program):
+        return None
+    gram = moments(program, *program.weighted())
+    if not np.isfinite(gram.GG).all():
+        return None
+    patch, saved = elimination.eliminate(replace(program, patterns=type(program.patterns)()), gram, whole(program))
+    total = gram.energy - saved
+    return (gram, Patches((patch,)), total) if elimination.trustworthy(gram, total, program.lags()) else None
+
+
+def _sensed(program: Program, workers: Workers) -> tuple[Maps, float, str]:
+    (_, m, _, q), lags, lqg = program.sizes, program.lags(), is_lqr(program)
+    if not lqg or _elimination_pays(program):
+        windows, uy, total = find_windows(program), np.zeros((lags, m, lags, q)), 0.0
+        for window, found in zip(windows, workers.map(_sensed_batch, program, windows), strict=True):
+            if found is None:
+                break
+            uy[:, window.inputs], total = found[0], total + found[1]
+        else:
+            return Youla(uy), total, "Kronecker elimination"
+    if not lqg:
+        raise NotConverged(
+            "the plant grows so much over this horizon that the constrained optimum is lost in round-off",
+            program.model.horizon_span,
+            "shorten the horizon, or use `fir` or the cvxpy back end on a small vector model",
+        )
+    return *riccati.observer(program), "Riccati recursion with a Kalman filter"
+
+
+def _sensed_batch(program: Program, windows: list[Window]) -> list[tuple[Array, float] | None]:
+    return [solve_sensed(program.restrict(window)) for window in windows]

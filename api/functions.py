@@ -1,0 +1,90 @@
+"""The public functions past loading a model."""
+
+from __future__ import annotations
+
+import functools
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .compiler.emit.files import stored_arrays
+from .compiler.emit.form import Form, choose_form
+from .compiler.emit.source import source
+from .compiler.symbolic.wellposed import check_boundaries
+from .dsl import Error, Model, load
+from .runtime import synthesis
+from .runtime.files import replacing
+from .runtime.refinement import Refined, basis_label
+from .runtime.solution import Solution
+from .runtime.workers import Workers
+
+if TYPE_CHECKING:
+    from .compiler.symbolic.derivation import Derivation
+
+
+class Program:
+    """A model's optimization problem, in a basis that meets the model's tolerance."""
+
+    def __init__(self, refined: Refined) -> None:
+        self._refined = refined
+
+    def __repr__(self) -> str:
+        return f"<evosls.Program of {self._refined.program.model.origin.file}>"
+
+    @property
+    def basis(self) -> str:
+        """The basis of the fields, in the words of the `basis` statement; empty if there is no field."""
+        return basis_label(self._refined.program)
+
+    @property
+    def form(self) -> str:
+        """Either "slp", the SLP as written, or "eliminated"."""
+        return self._form.name
+
+    @functools.cached_property
+    def source(self) -> str:
+        """The CVXPY program."""
+        return source(self._refined.program, self._form)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the CVXPY program to a .py file, and its arrays to the .npz file of the same name."""
+        if Path(path).suffix != ".py":
+            raise Error(f"the program's file must end in .py, and {os.fspath(path)!r} does not")
+        arrays = stored_arrays(self._refined.program, self._form)
+        with replacing(path) as text, replacing(Path(path).with_suffix(".npz")) as data:
+            text.write(self.source.encode())
+            np.savez_compressed(data, allow_pickle=False, **arrays)
+
+    def solve(self, backend: str = "auto") -> Solution:
+        """Solve it with the back end "direct" or "cvxpy"; "auto" takes the faster one that is exact."""
+        return synthesis.solve(self._refined, backend, Workers())
+
+    @functools.cached_property
+    def _form(self) -> Form:
+        return choose_form(self._refined.program)
+
+
+def compile(model: Model | str | os.PathLike[str]) -> Program:
+    """Choose the basis and assemble the problem, for a model or the path of one."""
+    return Program(synthesis.prepare(_loaded(model)))
+
+
+def solve(model: Model | str | os.PathLike[str], backend: str = "auto") -> Solution:
+    """Compile and solve. It neither simulates nor plots."""
+    return compile(model).solve(backend)
+
+
+def derive(model: Model | str | os.PathLike[str]) -> Derivation:
+    """The strong form, the adjoints, the weak form, the SLP and the identities, with .text() and .latex()."""
+    from .compiler.symbolic import derivation
+
+    check_boundaries(model := _loaded(model))
+    return derivation.derive(model)
+
+
+def _loaded(model: Model | str | os.PathLike[str]) -> Model:
+    if not isinstance(model, Model | str | os.PathLike):
+        raise Error(f"expected a model or the path of one, not {type(model).__name__}")
+    return model if isinstance(model, Model) else load(model)

@@ -1,0 +1,123 @@
+"""The interface of a one-dimensional orthonormal family, and the tensor product of several."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dsl.expressions import Array
+from ..columns import Columns
+from ..matrices import Mat, along, identity
+from ..quadrature import Rule
+
+RADIANS = 8.0  # the phase that the fastest function may cover within one quadrature panel
+
+
+@dataclass(frozen=True)
+class Axis(ABC):
+    """Functions on [low, high], orthonormal in L2. Equal fields mean equal functions."""
+
+    low: float
+    high: float
+
+    @property
+    def length(self) -> float:
+        return self.high - self.low
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """The family and its resolution, in the words of the `basis` statement."""
+
+    @abstractmethod
+    def values(self, points: Array, derivative: int = 0) -> Array:
+        """A row for each point and a column for each function."""
+
+    @abstractmethod
+    def edges(self, low: float, high: float) -> Array:
+        """Edges of panels that resolve every function between low and high."""
+
+    def transfer(self, source: Axis, derivative: int) -> Mat | None:
+        """The matrix ⟨f_i, g_j^(derivative)⟩ from another axis to this one, where an identity gives it."""
+        return None
+
+    @property
+    def collocation(self) -> Rule | None:
+        """For a nodal family, the nodes that its coefficients stand for."""
+        return None
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The products of one function from each axis, with the last axis running fastest."""
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape, dtype=object))
+
+    @property
+    def box(self) -> tuple[tuple[float, float], ...]:
+        return tuple((axis.low, axis.high) for axis in self.axes)
+
+    @property
+    def label(self) -> str:
+        labels = [axis.label for axis in self.axes]
+        return labels[0] if len(set(labels)) == 1 else " × ".join(labels)
+
+    @property
+    def nodes(self) -> Array | None:
+        """For a nodal basis, the point of each coefficient."""
+        rules = [axis.collocation for axis in self.axes]
+        return None if None in rules else mesh([rule.nodes for rule in rules if rule])
+
+    def replace(self, index: int, axis: Axis) -> Basis:
+        return Basis((*self.axes[:index], axis, *self.axes[index + 1 :]))
+
+    def factors(self, points: Array, orders: Sequence[int] = (0, 0, 0)) -> list[Array]:
+        """For each axis, its functions (rows) at the points (columns)."""
+        return [axis.values(points[:, k], orders[k]).T for k, axis in enumerate(self.axes)]
+
+    def point_sources(self, points: Array, orders: Sequence[int] = (0, 0, 0)) -> Columns:
+        """A column for each point: the functions there, or their derivatives, which are a dirac's coefficients."""
+        return Columns.of_factors(self.factors(points, orders), True, identity(len(points)))
+
+    def at(self, coefficients: Array, points: Array) -> Array:
+        """The fields whose coefficients are the columns, at scattered points."""
+        first, *others = self.factors(points)
+        step = max(1, 2**22 * self.shape[0] // max(coefficients.size, 1))
+        chunks = []
+        for start in range(0, len(points), step):
+            part = slice(start, start + step)
+            values = first[:, part].T @ coefficients.reshape(self.shape[0], -1)
+            for factor in others:
+                values = np.einsum("ip,pic->pc", factor[:, part], values.reshape(len(values), len(factor), -1))
+            chunks.append(values)
+        return np.concatenate(chunks)
+
+    def synthesize(self, coefficients: Array, grid: Sequence[Array]) -> Array:
+        """The fields whose coefficients are the columns, on a tensor grid; the last index counts the fields."""
+        tables = [axis.values(nodes) for axis, nodes in zip(self.axes, grid, strict=True)]
+        return along(tables, coefficients.reshape(*self.shape, -1))
+
+    def analyze(self, values: Array, grid: Sequence[Array], weights: Sequence[Array]) -> Array:
+        """The coefficients of sampled fields, laid out as `synthesize` returns them."""
+        tables = [axis.values(nodes).T * w for axis, nodes, w in zip(self.axes, grid, weights, strict=True)]
+        return along(tables, values).reshape(self.size, -1)
+
+
+def mesh(grid: Sequence[Array]) -> Array:
+    """The points of a tensor grid, one in each row, with the last coordinate running fastest."""
+    return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))

@@ -1,0 +1,201 @@
+"""Which basis each signal gets, at a given resolution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...dsl.errors import ModelError, Unsupported
+from ...dsl.expressions import Z
+from ...dsl.model import Domain, Model, Signal
+from ...dsl.terms import Linear
+from ..boundary import as_local, axis_conditions, classify, velocities
+from ..limits import require
+from ..operators import Space
+from ..quadrature import merge
+from ..resolution import Resolution
+from .axis import Axis, Basis
+from .legendre import Legendre
+from .nodal import Cells
+from .trigonometric import Fourier, Standing
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """The space of each signal, and the basis for fields that pass between operators."""
+
+    of: dict[str, Space]
+    work: Basis | None
+
+
+def choose_spaces(model: Model, resolution: Resolution) -> Spaces:
+    fields = [signal for signal in model.signals.values() if signal.size is None]
+    spaces: dict[str, Space] = {name: signal.size or 0 for name, signal in model.signals.items()}
+    if not fields or model.domain is None:
+        return Spaces(spaces, None)
+    domain, span = model.domain, model.basis.span if model.basis else model.domain.span
+    require(20 * np.prod([2.0 * modes + 1 for modes in resolution.modes]), "this basis", span)
+    require(30.0 * max(resolution.modes) ** 2, "the quadrature of this basis", span)
+    if model.basis and model.basis.family == "grid":
+        grid = Basis(tuple(_grid(domain, k, count) for k, count in enumerate(resolution.modes)))
+        return Spaces(spaces | {signal.name: grid for signal in fields}, grid)
+    confined = {name for rule in model.structure if rule.kind != "delay" for name in rule.signals}
+    if any(signal.role == "state" and signal.name in confined for signal in fields):
+        if model.basis:
+            raise Unsupported(
+                f"no function of the {model.basis.family} basis is zero outside a radius",
+                span,
+                "leave out the `basis` line, use `grid`, or bound the state with `leak`",
+            )
+        work = common = _cells(model, resolution, resolution.cell)
+        states = dict.fromkeys((signal.name for signal in fields), work)
+    else:
+        common, states = _spectral(model, resolution)
+        work = Basis(tuple(map(_roomy, common.axes)))
+    located = bool(confined) or any(measure.kind in ("l1", "leak") for measure in model.measures)
+    for signal in fields:
+        spaces[signal.name] = states.get(signal.name, common) if signal.role == "state" else common
+        if signal.role == "input" and signal.name in confined:
+            spaces[signal.name] = _cells(model, resolution, resolution.cell)
+        elif signal.role in ("disturbance", "output") and (located or domain.kind == "open"):
+            spaces[signal.name] = _cells(model, resolution, domain.box)
+    return Spaces(spaces, work)
+
+
+def image_space(part: Linear, spaces: Spaces) -> Space:
+    """A space that holds a linear expression of the signals, and keeps their structure where it can."""
+    if part.size is not None:
+        return part.size
+    assert spaces.work is not None
+    basis = spaces.work
+    for k in range(len(basis.axes)):
+        images: set[Axis | None] = set()
+        for term in part.terms:
+            space, local = spaces.of[term.signal], as_local(term)
+            if not isinstance(space, Basis) or not local or local.coefficient.has(Z[k]):
+                images.add(None)
+            elif isinstance(axis := space.axes[k], Standing):
+                images.add(axis.image(local.orders[k] + (local.outer == k)))
+            else:
+                images.add(axis)
+        if len(images) == 1 and (image := images.pop()):
+            basis = basis.replace(k, image)
+    return basis
+
+
+def _spectral(model: Model, resolution: Resolution) -> tuple[Basis, dict[str, Basis]]:
+    """The basis of a field without boundary conditions, and that of each state."""
+    assert model.domain is not None
+    family, sides = (
+        model.basis.family if model.basis else None,
+        list(zip(resolution.cell, resolution.modes, strict=True)),
+    )
+    if model.domain.kind != "bounded" or family == "fourier":
+        if model.basis and (family != "fourier" or model.domain.kind == "bounded"):
+            wanted = "`sine`, `cosine` or `legendre`" if family == "fourier" else "`fourier`"
+            raise Unsupported(
+                f"the {family} basis does not fit a domain that is {model.domain.kind}",
+                model.basis.span,
+                f"use {wanted}",
+            )
+        return Basis(tuple(Fourier(*side, modes) for side, modes in sides)), {}
+    conditions = axis_conditions(model, classify(model)[0])
+    axes: list[Axis] = []
+    for k, (side, modes) in enumerate(sides):
+        nodes = _standing_ends(model, k)
+        if model.basis and family in ("sine", "cosine"):
+            if not any(boundary.axis == k for boundary in model.boundaries):
+                nodes = (family == "sine",) * 2
+            elif nodes is None or (family == "cosine" if all(nodes) else family == "sine" and not any(nodes)):
+                raise ModelError(
+                    f"the {family} basis does not meet the boundary conditions",
+                    model.basis.span,
+                    "use `legendre`, or leave out the `basis` line",
+                )
+        elif family == "legendre" or not _diagonal(model, k):
+            nodes = None
+        axes.append(Standing(*side, modes, nodes) if nodes else Legendre(*side, modes))
+    common, states = Basis(tuple(axes)), {}
+    for (name, k), found in conditions.items():
+        if isinstance(axis := common.axes[k], Legendre):
+            if axis.degree < len(found):
+                assert model.basis is not None
+                raise ModelError(f"{len(found)} boundary conditions need at least as many modes", model.basis.span)
+            modal = len(axes) > 1 and len(found) == 2
+            states[name] = states.get(name, common).replace(k, replace(axis, conditions=tuple(found), modal=modal))
+    return common, states
+
+
+def _standing_ends(model: Model, axis: int) -> tuple[bool, bool] | None:
+    """Whether each end is a node, if every condition on the axis sets only even, or only odd, derivatives to zero."""
+    parities: tuple[set[int], set[int]] = set(), set()
+    for boundary in model.boundaries:
+        if boundary.axis == axis:
+            term, signal = boundary.terms[0], model.signals[boundary.terms[0].signal]
+            local = as_local(term) if signal.role == "state" and signal.size is None else None
+            if (
+                len(boundary.terms) > 1
+                or not local
+                or local.outer is not None
+                or sum(local.orders) != local.orders[axis]
+            ):
+                return None
+            parities[boundary.side].add(local.orders[axis] % 2)
+    return (0 in parities[0], 0 in parities[1]) if len(parities[0]) == len(parities[1]) == 1 else None
+
+
+def _diagonal(model: Model, axis: int) -> bool:
+    """Whether standing waves are eigenfunctions of the dynamics along the axis, so that they decouple it."""
+
+    def is_field(signal: Signal) -> bool:
+        return signal.role == "state" and signal.size is None
+
+    held = {boundary.terms[0].signal for boundary in model.boundaries if boundary.axis == axis}
+    held |= {rate for field, rate in velocities(model).items() if field in held}
+    for equation in model.dynamics:
+        if is_field(model.signals[equation.target]):
+            parts = [as_local(term) for term in equation.terms if is_field(model.signals[term.signal])]
+            if equation.target not in held or any(
+                not p or p.coefficient.has(Z[axis]) or p.orders[axis] % 2 for p in parts
+            ):
+                return False
+    return model.step is not None
+
+
+def _roomy(axis: Axis) -> Axis:
+    """Polynomials enough to hold the functions of a bounded axis after a smooth operation on them."""
+    if isinstance(axis, Standing | Legendre):
+        return Legendre(axis.low, axis.high, int(axis.size * (1.8 if isinstance(axis, Standing) else 1.25)) + 12)
+    return axis
+
+
+def _grid(domain: Domain, axis: int, count: int) -> Cells:
+    """Cells about the nodes low + i·dx, or, on a bounded domain, cells that tile it."""
+    (low, high), shift = domain.box[axis], domain.lengths[axis] / count / 2 * (domain.kind != "bounded")
+    return Cells(
+        low - shift, high - shift, tuple(np.linspace(low, high, count + 1) - shift), 1, domain.kind == "periodic"
+    )
+
+
+def _cells(model: Model, resolution: Resolution, box: tuple[tuple[float, float], ...]) -> Basis:
+    """Nodal polynomials about as fine as the spectral basis, with walls where a constraint cuts a field off."""
+    assert model.domain is not None
+    domain, axes = model.domain, []
+    reaches = [rule.value for rule in model.structure if rule.kind == "radius"]
+    reaches += [
+        rule.value * lag for rule in model.structure if rule.kind == "speed" for lag in range(model.horizon + 1)
+    ]
+    sites = [signal.sites for signal in model.signals.values() if signal.sites is not None]
+    order = 4 if reaches else 8
+    for k, ((low, high), modes, cell) in enumerate(zip(box, resolution.modes, resolution.cell, strict=True)):
+        density = (1.3 if domain.kind == "bounded" else 2.6) * modes / (cell[1] - cell[0])
+        cuts = np.empty(0)
+        if sites and domain.dimension == 1:
+            cuts = (np.concatenate(sites)[:, k, None] + np.concatenate([reaches, np.negative(reaches)])).ravel()
+            cuts = low + (cuts - low) % (high - low) if domain.kind == "periodic" else cuts
+        pieces = merge(low, high, cuts, domain.box[k])
+        counts = np.ceil(np.diff(pieces) * density / order).astype(int)
+        walls = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(pieces, pieces[1:], counts, strict=False)]
+        axes.append(Cells(low, high, (low, *np.concatenate(walls)), order, domain.kind == "periodic"))
+    return Basis(tuple(axes))

@@ -1,0 +1,77 @@
+"""Nodal families, in which a coefficient belongs to a point, so that a region can be held at exactly zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dsl.errors import Unsupported
+from ...dsl.expressions import Array
+from ..quadrature import Rule, cardinal, gauss
+from .axis import Axis
+
+
+@dataclass(frozen=True)
+class Cells(Axis):
+    """In each cell, the Lagrange polynomials of `order` Gauss nodes. Order 1 is a plain grid."""
+
+    walls: tuple[float, ...]
+    order: int
+    periodic: bool = False
+
+    @property
+    def size(self) -> int:
+        return (len(self.walls) - 1) * self.order
+
+    @property
+    def label(self) -> str:
+        cells = len(self.walls) - 1
+        return f"grid(dx = {self.length / cells:.6g})" if self.order == 1 else f"{cells} cells of {self.order} nodes"
+
+    @property
+    def collocation(self) -> Rule:
+        rule = gauss(np.array(self.walls), self.order)
+        return Rule(rule.nodes, rule.weights)
+
+    def edges(self, low: float, high: float) -> Array:
+        return np.array(self.walls)
+
+    def values(self, points: Array, derivative: int = 0) -> Array:
+        if derivative:
+            raise Unsupported(
+                "a field that is held on a grid cannot be differentiated",
+                help="fields are held on a grid under `basis grid` and under `radius` or `speed`; "
+                "choose another basis, or bound the field with `leak`",
+            )
+        walls = np.array(self.walls)
+        if self.periodic:
+            points = self.low + (points - self.low) % self.length
+        cell = np.clip(np.searchsorted(walls, points, side="right") - 1, 0, len(walls) - 2)
+        local = 2 * (points - walls[cell]) / np.diff(walls)[cell] - 1
+        table = np.zeros((len(points), len(walls) - 1, self.order))
+        table[np.arange(len(points)), cell] = cardinal(local, self.order) * (np.abs(local) <= 1 + 1e-9)[:, None]
+        return np.asarray(table.reshape(len(points), -1) / np.sqrt(self.collocation.weights))
+
+
+@dataclass(frozen=True)
+class Face(Axis):
+    """One point, low = high. Testing a field with it takes the trace there."""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    @property
+    def label(self) -> str:
+        return f"the face at {self.low:g}"
+
+    @property
+    def collocation(self) -> Rule:
+        return Rule(np.array([self.low]), np.ones(1))
+
+    def edges(self, low: float, high: float) -> Array:
+        return np.empty(0)
+
+    def values(self, points: Array, derivative: int = 0) -> Array:
+        return np.ones((len(points), 1))

@@ -1,0 +1,150 @@
+"""Tall matrices with a column for each actuator or disturbance, formed only where they are needed.
+
+A translate of a shape is a convolution applied to a point source, and a point source is a product of one factor for
+each axis. Ten thousand actuators therefore cost one sparse matrix and a table of factors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..dsl.expressions import Array
+from .limits import require
+from .matrices import Mat, along, compact, dense, identity, inner, nonzeros, selection
+
+CHUNK = 4_000_000  # numbers formed at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """left @ P @ right, where each column of P is a tensor product of one column of each factor.
+
+    If `paired`, column j takes column j of every factor; otherwise P is the Kronecker product of the factors.
+    """
+
+    left: Mat
+    factors: tuple[Array, ...]
+    paired: bool
+    right: Mat  # in CSC form, so that columns are cheap to pick
+
+    def core(self, columns: Array) -> Array:
+        """These columns of P."""
+        counts = [factor.shape[1] for factor in self.factors]
+        picks = [columns] * len(counts) if self.paired else np.unravel_index(columns, counts)
+        result = np.ones((1, len(columns)))
+        for factor, pick in zip(self.factors, picks, strict=True):
+            result = (result[:, None, :] * factor[None, :, pick]).reshape(len(result) * len(factor), len(columns))
+        return result
+
+    def chunks(self, columns: Array) -> list[Array]:
+        step = max(1, CHUNK // self.left.shape[1])
+        return [columns[start : start + step] for start in range(0, len(columns), step)]
+
+    def dot(self, weights: Mat) -> Array:
+        weights = self.right @ weights
+        used = np.unique(weights.nonzero()[0])
+        if not self.paired and len(used) > 4 * weights.shape[1]:
+            tensor = dense(weights).reshape(*(factor.shape[1] for factor in self.factors), -1)
+            return np.asarray(self.left @ along(self.factors, tensor).reshape(self.left.shape[1], -1))
+        parts = (self.core(chunk) @ dense(weights[chunk]) for chunk in self.chunks(used))
+        first = next(parts, None)
+        return (
+            np.zeros((self.left.shape[0], weights.shape[1]))
+            if first is None
+            else np.asarray(self.left @ sum(parts, first))
+        )
+
+    def tdot(self, fields: Array) -> Array:
+        fields = self.left.T @ fields
+        if not self.paired:
+            tensor = fields.reshape(*(len(factor) for factor in self.factors), -1)
+            return np.asarray(
+                self.right.T @ along([f.T for f in self.factors], tensor).reshape(self.right.shape[0], -1)
+            )
+        values = np.zeros((self.right.shape[0], fields.shape[1]))
+        for chunk in self.chunks(np.unique(self.right.indices)):
+            values[chunk] = self.core(chunk).T @ fields
+        return np.asarray(self.right.T @ values)
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A matrix held as a plain part plus products that are not multiplied out."""
+
+    plain: Mat
+    products: tuple[Product, ...] = ()
+
+    @staticmethod
+    def of_factors(factors: list[Array], paired: bool, right: Mat) -> Columns:
+        size = int(np.prod([len(factor) for factor in factors]))
+        product = Product(identity(size), tuple(factors), paired, sparse.csc_array(right))
+        return Columns(sparse.csc_array((size, right.shape[1])), (product,))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.plain.shape[0], self.plain.shape[1]
+
+    def __add__(self, other: Columns) -> Columns:
+        return Columns(self.plain + other.plain, self.products + other.products)
+
+    def __mul__(self, factor: float) -> Columns:
+        return Columns(self.plain * factor, tuple(replace(p, right=p.right * factor) for p in self.products))
+
+    def then(self, matrix: Mat) -> Columns:
+        """matrix @ self."""
+        if self.products and not sparse.issparse(matrix) and self.shape[1] < self.shape[0]:
+            return Columns(matrix @ self.matrix())
+        plain = compact(self.plain) if sparse.issparse(self.plain) and self.plain.nnz else self.plain
+        return Columns(matrix @ plain, tuple(replace(p, left=matrix @ p.left) for p in self.products))
+
+    def after(self, matrix: Mat) -> Columns:
+        """self @ matrix, for a sparse matrix."""
+        products = (replace(p, right=sparse.csc_array(p.right @ matrix)) for p in self.products)
+        return Columns(self.plain @ matrix, tuple(p for p in products if p.right.nnz))
+
+    def select(self, columns: Array | slice) -> Columns:
+        return self.after(selection(columns, self.shape[1]).T)
+
+    def dot(self, weights: Mat) -> Array:
+        """self @ weights, dense."""
+        require(2.0 * self.shape[0] * weights.shape[1], f"{weights.shape[1]} responses of {self.shape[0]} coefficients")
+        parts = [product.dot(weights) for product in self.products]
+        if not parts or nonzeros(self.plain):
+            parts.append(dense(self.plain @ weights))
+        return np.asarray(sum(parts[1:], parts[0]))
+
+    def tdot(self, fields: Array) -> Array:
+        """selfᵀ @ fields."""
+        return np.asarray(sum((product.tdot(fields) for product in self.products), self.plain.T @ fields))
+
+    def take(self, columns: Array) -> Array:
+        return self.dot(selection(columns, self.shape[1]).T)
+
+    def matrix(self) -> Mat:
+        return compact(self.take(np.arange(self.shape[1])) if self.products else self.plain)
+
+    def settled(self) -> Columns:
+        """Multiplied out, if that is small."""
+        if not self.products or self.shape[0] * self.shape[1] <= CHUNK / 2:
+            return Columns(self.matrix())
+        return Columns(sparse.csc_array(self.plain), self.products)
+
+    def energy(self, weight: Mat) -> float:
+        """The sum over the columns e of eᵀ weight e."""
+        if not self.products:
+            return inner(self.plain, weight @ self.plain)
+        (product, *others), count = self.products, self.shape[1]
+        whole = not product.paired and not nonzeros(product.right @ product.right.T - identity(product.right.shape[0]))
+        if whole and not others and not nonzeros(self.plain):
+            # The trace of weight · P Pᵀ needs the Kronecker product only where the weight is not zero.
+            entries = sparse.coo_array(product.left.T @ weight @ product.left)
+            sizes = [len(factor) for factor in product.factors]
+            places = zip(
+                product.factors, np.unravel_index(entries.row, sizes), np.unravel_index(entries.col, sizes), strict=True
+            )
+            return float(entries.data @ np.prod([(f @ f.T)[i, j] for f, i, j in places], axis=0))
+        blocks = map(self.take, product.chunks(np.arange(count)))
+        return sum(inner(block, weight @ block) for block in blocks)

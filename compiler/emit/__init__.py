@@ -1,0 +1,1 @@
+"""The CVXPY program: its form, its source text, and its arrays."""

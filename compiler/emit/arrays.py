@@ -1,0 +1,203 @@
+"""The arrays that the emitted program reads, for one window of a Program."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ...dsl.expressions import Array
+from .. import lifting
+from ..matrices import Mat, compact, dense, identity, inner, selection
+from ..norms import Output
+from ..patterns import Pattern
+from ..plant import Schedule
+from ..program import Program
+from .form import Form
+
+Data = dict[str, Mat]
+
+
+def steps(program: Program) -> int:
+    """The number of block rows of a map."""
+    return program.last + 1
+
+
+def allowed(
+    pattern: Pattern | None, shape: tuple[int, int], rows: int, valid: int, sources: tuple[Array, Array]
+) -> Mat:
+    """The entries of a map over time that may be nonzero, where only its first `valid` block rows can be."""
+    times, channels = sources
+    starts = sparse.coo_array(pattern.starts[:, channels] if pattern else np.ones((shape[0], len(channels)), dtype=int))
+    time, entry = np.nonzero(starts.data + times[starts.col] <= np.arange(1, valid + 1)[:, None])
+    places = (time * shape[0] + starts.row[entry], starts.col[entry])
+    return sparse.csr_array((np.ones(len(entry), dtype=bool), places), shape=(rows * shape[0], len(channels)))
+
+
+def every(program: Program, count: int, times: int) -> tuple[Array, Array]:
+    """The columns of a map from `count` sources that act at each time, or at time 0 under `fir`."""
+    time, source = np.indices((1 if program.model.fir else times, count)).reshape(2, -1)
+    return time, source
+
+
+def on_states(program: Program, pattern: Pattern | None) -> Pattern | None:
+    """A pattern from the disturbances as one from the states, if each state has a channel of its own."""
+    E, n = sparse.csr_array(program.plant.E(0).matrix()), program.sizes[0]
+    own = np.all(np.diff(E.indptr) == 1) and len(np.unique(E.indices)) == n and not program.plant.E.varies
+    repeats = program.model.fir or not program.channels.once[E.indices].any()
+    return pattern.restrict(slice(None), E.indices) if pattern and own and repeats else None
+
+
+def arrays(program: Program, form: Form) -> Data:
+    data = dict(_eliminated(program, form) if form.eliminated else _as_written(program))
+    if any(output.fence for output in program.outputs):
+        data["channel"] = program.strikes[1]
+        data["site_weights"] = 1 / program.channels.widths
+    if any(output.measure.kind == "l1" for output in program.outputs):
+        data["widths"] = program.channels.widths[program.strikes[1]]
+    if program.approximate:
+        data["E_inverse"] = compact(np.linalg.pinv(dense(program.plant.E(0).matrix())))
+    data["scale"] = np.array(typical_cost(program))
+    return data
+
+
+def _over_time(schedule: Schedule[Mat], count: int) -> Mat:
+    if not schedule.varies:
+        return sparse.csr_array(schedule(0))
+    return sparse.block_diag([sparse.csr_array(schedule(t)) for t in range(count)], format="csr")
+
+
+def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
+    (n, m, p, q), plant, patterns = program.sizes, program.plant, program.patterns
+    rows, lags, strikes = steps(program), program.lags(), program.strikes
+    picked = selection(strikes[0] * p + strikes[1], rows * p).T
+
+    def at_strikes(schedule: Schedule[Mat]) -> Mat:
+        return sparse.block_diag([sparse.csr_array(schedule(t)) for t in range(rows)], format="csr") @ picked
+
+    E = at_strikes(plant.E.map(lambda E: E.matrix()))
+    rough = E @ sparse.diags_array(1.0 * program.channels.rough[strikes[1]])
+    yield from {
+        "A": _over_time(plant.A, rows),
+        "B": _over_time(plant.B.map(lambda B: B.matrix()), rows),
+        "E": E,
+    }.items()
+    yield "rough", sparse.csr_array(rough)
+    yield "allowed_x", allowed(patterns.xw, (n, p), rows, rows, strikes) + (rough != 0)
+    yield "allowed_u", allowed(patterns.uw, (m, p), rows, lags, strikes)
+    if program.sensed:
+        from_state, from_sensor, fir = every(program, n, rows), every(program, q, rows), program.model.fir
+        yield from {"C": _over_time(plant.C, rows), "F": at_strikes(plant.F)}.items()
+        yield "allowed_xx", allowed(on_states(program, patterns.xw), (n, n), rows, rows - fir, from_state)
+        yield "allowed_ux", allowed(on_states(program, patterns.uw), (m, n), rows, lags - fir, from_state)
+        yield "allowed_xy", allowed(patterns.xy, (n, q), rows, rows, from_sensor)
+        yield "allowed_uy", allowed(patterns.uy, (m, q), rows, lags, from_sensor)
+    for k, output in enumerate(program.outputs, 1):
+        C, D = (_over_time(schedule, rows) for schedule in (output.C, output.D))
+        if not (output.fence or output.C.varies or output.D.varies):
+            # Within a window most rows of z are zero.
+            alive = np.flatnonzero(np.diff(C.indptr) + np.diff(D.indptr))
+            C, D = (matrix[alive if len(alive) else slice(1)] for matrix in (C, D))
+        yield from {f"C{k}": C, f"D{k}": D}.items()
+        if output.fence:
+            for j in range(p):
+                far = selection(output.fence.far_rows(j), output.C(0).shape[0])
+                yield (
+                    f"far{k}_{j}",
+                    sparse.kron(
+                        identity(rows), far if far.shape[0] else sparse.csr_array((1, far.shape[1])), format="csr"
+                    ),
+                )
+
+
+def _eliminated(program: Program, form: Form) -> Iterator[tuple[str, Mat]]:
+    (n, m, p, q), lags, strikes = program.sizes, program.lags(), program.strikes
+    data: Data = {}
+    for k, output in enumerate(program.outputs, 1):
+        data |= _compressed(program, output, k)
+    if program.sensed:
+        data["Y"] = lifting.sensor_rows(program)
+        data["allowed_uy"] = allowed(program.patterns.uy, (m, q), lags, lags, every(program, q, lags))
+    if form.mixed:
+        responses = [name for name in data if name[0] == "F"]
+        mix, strikes = _mix(program, np.vstack([data[name] for name in responses]), data.get("Y"))
+        for name in [*responses, *{"Y"} & data.keys()]:
+            before, data[name] = inner(data[name], data[name]), data[name] @ mix
+            if name != "Y":
+                data[f"rest{name[1:]}"] += max(before - inner(data[name], data[name]), 0)
+        data["mix"] = mix
+    data["allowed_u"] = allowed(program.patterns.uw, (m, p), lags, lags, strikes)
+    yield from data.items()
+
+
+def _mix(program: Program, responses: Array, seen: Array | None) -> tuple[Array, tuple[Array, Array]]:
+    """Orthonormal combinations of the channels that span all that the inputs can answer, and a strike for each."""
+    times, channels = program.strikes
+    if seen is not None:
+        mix = np.linalg.qr(seen.T)[0]
+        return mix, (np.zeros(mix.shape[1], dtype=int),) * 2
+    blocks = [np.linalg.qr(responses[:, times == time].T)[0] for time in np.unique(times)]
+    firsts = np.repeat(np.unique(times, return_index=True)[1], [block.shape[1] for block in blocks])
+    return linalg.block_diag(*blocks), (times[firsts], channels[firsts])
+
+
+def _compressed(program: Program, output: Output, k: int) -> Data:
+    """G and F of one measure. A Euclidean norm allows any orthogonal change of their rows, which leaves few."""
+    inputs, kind = program.sizes[1] * program.lags(), output.measure.kind
+
+    def halves(matrix: Array, suffix: str = "") -> Data:
+        matrix = matrix if len(matrix) else np.zeros((1, matrix.shape[1]))
+        return {f"G{k}{suffix}": compact(matrix[:, :inputs]), f"F{k}{suffix}": matrix[:, inputs:]}
+
+    if kind == "group":
+        return {}
+    if kind == "tail":
+        *_, terminal = lifting.states(program)
+        return halves(terminal)
+    if kind == "h2":
+        moments = lifting.moments(program, output.C, output.D)
+        G, inverse = square_root(moments.GG)
+        F = inverse.T @ moments.GF
+        return halves(np.hstack([G, F])) | {f"rest{k}": np.array(max(moments.energy - inner(F, F), 0))}
+    if output.fence:
+        data, channel = {}, np.append(np.full(inputs, -1), program.strikes[1])
+        for j in range(program.sizes[2]):
+            gram = lifting.joint_gram(program, output.C, output.D, functools.partial(output.fence.gram, j))
+            kept = np.flatnonzero((channel < 0) | (channel == j))
+            data |= halves(square_root(gram[np.ix_(kept, kept)])[0], f"_{j}")
+        return data
+    if kind == "hinf" and not program.model.fir:
+        return halves(square_root(lifting.joint_gram(program, output.C, output.D))[0])
+    rows = list(lifting.rows(program, output.C, output.D))
+    if kind == "hinf":
+        # The frequency response mixes the taps, so they must all share one change of rows.
+        common = linalg.orth(rows[-1] if len(rows) == 1 else np.hstack(rows), 1e-12)
+        rows = [common.T @ tap for tap in rows] if common.size else rows
+    return halves(np.vstack(rows))
+
+
+def square_root(gram: Array) -> tuple[Array, Array]:
+    """R with RᵀR = gram and as few rows as its rank, and a right inverse of R."""
+    sizes = np.sqrt(np.maximum(np.diag(gram), 0))
+    sizes = np.where(sizes > 1e-7 * sizes.max(initial=0), sizes, sizes.max(initial=0) or 1)
+    values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+    kept = values > 1e-13 * values.max(initial=0)
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * sizes, vectors[:, kept] / np.sqrt(values[kept]) / sizes[
+        :, None
+    ]
+
+
+def typical_cost(program: Program) -> float:
+    """The objective's order of magnitude. Dividing by it makes the solver's tolerances independent of its units."""
+    plant, (n, m, _, _) = program.plant, program.sizes
+    struck = plant.E(0).then(plant.A(0)) if program.channels.rough.any() else plant.E(0)
+    effort = struck.energy(identity(n)) / (plant.B(0).energy(identity(n)) or 1)
+    total = 0.0
+    for k, summand in enumerate(program.model.objective.summands):
+        C, D = program.outputs[k].C(0), program.outputs[k].D(0)
+        size = struck.energy(C.T @ C) + effort * (inner(D, D) if summand.measure.kind != "group" else m)
+        size = 1.0 if summand.measure.kind == "tail" else size
+        total += program.squares[k] * size if program.squares else summand.weight * size ** (summand.power / 2)
+    return total or 1.0

@@ -1,0 +1,31 @@
+"""The .npz file that goes with the emitted source."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ...dsl.expressions import Array
+from ..program import Program
+from .arrays import arrays
+from .form import Form
+
+
+def stored_arrays(program: Program, form: Form) -> dict[str, Array]:
+    """Every piece's arrays, under the names that `pieces` in the emitted program reads."""
+    stored, names = {}, []
+    for k, window in enumerate(form.windows):
+        piece = {}
+        for name, value in arrays(program.restrict(window), form).items():
+            if sparse.issparse(value):
+                entries = sparse.coo_array(value)
+                piece |= {
+                    name: entries.data,
+                    f"{name}.at": np.array(entries.coords),
+                    f"{name}.shape": np.array(entries.shape),
+                }
+            else:
+                piece[name] = np.asarray(value)
+        names.append(" ".join(piece))
+        stored |= {f"{k}/{name}": value for name, value in piece.items()}
+    return stored | {"names": np.array(names)}

@@ -1,0 +1,75 @@
+"""Whether the emitted program keeps the state, as the SLP is written, or eliminates it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ...dsl.errors import Unsupported
+from ..limits import require
+from ..matrices import nonzeros
+from ..program import Program, Window
+from ..windows import find_windows
+
+COMFORTABLE = 2e5  # nonzeros in the constraints that Clarabel takes in about a second
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    eliminated: bool
+    mixed: bool  # the channels are replaced by the few combinations of them that an input can answer
+    windows: list[Window]
+    nonzeros: float  # an estimate, for the largest window
+
+    @property
+    def name(self) -> str:
+        return "eliminated" if self.eliminated else "slp"
+
+
+def choose_form(program: Program) -> Form:
+    windows = find_windows(program)
+    (n, m, p, q), lags, plant = program.sizes, program.lags(), program.plant
+    widest = max(windows, key=lambda window: len(window.channels) * (1 + len(window.inputs)))
+    states, inputs = n if widest.states is None else len(widest.states), len(widest.inputs)
+    columns = len(program.strikes[0]) * len(widest.channels) / p
+    driving = states * inputs if plant.B(0).products else nonzeros(plant.B(0).plain) * inputs / m
+    step = states * (1 + nonzeros(plant.A(0)) / n) + driving
+    squares = all(output.measure.kind == "h2" for output in program.outputs)
+    mixed = squares and (not program.patterns.uw if program.sensed else len(widest.channels) > 2 * inputs * lags)
+    if program.sensed:
+        written = 2 * step * lags * (n + q) * (1 if program.model.fir else lags / 2)
+        written *= program.patterns.xy.starts.nnz / (n * q) if program.patterns.xy else 1
+        eliminated = (min(columns, q * lags) if mixed else columns) * inputs * lags * (inputs + q / 2) * lags
+    else:
+        written = step * lags * columns
+        eliminated = (inputs * lags) ** 2 * columns * (inputs * lags / len(widest.channels) if mixed else 1)
+    needs_state = program.closed or program.patterns.xw or program.patterns.xy
+    spectral_leak = next((output for output in program.outputs if output.fence and output.fence.fields), None)
+    if needs_state and spectral_leak:
+        raise Unsupported(
+            "`leak` of a field does not go with an exact `fir` or with a constraint on the state",
+            spectral_leak.measure.span,
+            "use a finite horizon, and constrain the inputs alone",
+        )
+    if spectral_leak or (not needs_state and written > max(COMFORTABLE, eliminated)):
+        return Form(True, mixed, windows, eliminated)
+    return Form(False, False, windows, written)
+
+
+def require_solvable(program: Program, form: Form) -> None:
+    """Refuse a program that the conic solver could not hold."""
+    require(40 * form.nonzeros, "the conic program", program.model.objective.span)
+    (_, m, p, _), lags = program.sizes, program.lags()
+    for output in program.outputs:
+        if output.measure.kind == "hinf":
+            columns, rows = len(program.strikes[0]), output.C(0).shape[0]
+            if program.model.fir:
+                side = p * lags + (min(rows, (m + p) * lags) if form.eliminated else rows)
+            else:
+                side = columns + (m * lags + columns if form.eliminated else rows * (lags + 1))
+            # An interior-point step is dense in the entries of the matrix inequality.
+            require(
+                (side * (side + 1) / 2) ** 2,
+                f"`hinf`, a matrix inequality of side {side},",
+                output.measure.span,
+                "shorten the horizon",
+            )

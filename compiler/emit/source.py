@@ -1,0 +1,188 @@
+"""The text of the CVXPY program. It holds the model's own numbers and no computed ones, so it is deterministic."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+from pathlib import PurePath
+
+from ...dsl.model import Summand
+from ..matrices import Mat, identity, nonzeros
+from ..norms import Output
+from ..plant import Schedule
+from ..program import Program
+from . import templates
+from .arrays import steps
+from .form import Form
+
+
+def source(program: Program, form: Form) -> str:
+    model = program.model
+    body = "\n".join([*_maps(program, form), "", *_measures(program, form), *_problem(program, form)])
+    helpers = [text for name, text in templates.HELPERS.items() if f"{name}(" in body]
+    total = "sum(costs)"
+    if program.squares and (power := model.objective.summands[0].power) != 2:
+        total += f" ** {_number(power / 2)}"
+    if model.objective.constant:
+        total += f" + {_number(model.objective.constant)}"
+    rows = program.lags() if form.eliminated else steps(program)
+    return templates.PROGRAM.format(
+        model="\n".join(_comment(line) for line in _statements(program)),
+        about=textwrap.fill(_about(program, form), 116),
+        steps=f"STEPS = {rows}  # the block rows of a map: {'lags' if model.fir else 'times'} 0 to {rows - 1}",
+        helpers="\n\n".join(helpers),
+        body=textwrap.indent(body, "    "),
+        total=total,
+    )
+
+
+def _comment(text: str) -> str:
+    """Model text as a comment that no character in it can end."""
+    return "# " + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _number(value: float) -> str:
+    return f"{value:.12g}"
+
+
+def _statements(program: Program) -> Iterator[str]:
+    model = program.model
+    yield f"From {PurePath(model.origin.file).name}:"
+    spans = [model.horizon_span, model.objective.span, *(rule.span for rule in (*model.bounds, *model.structure))]
+    yield from dict.fromkeys(f"    {span.text}" for span in sorted(spans, key=lambda span: span.line))
+
+
+def _about(program: Program, form: Form) -> str:
+    sentences = [
+        f"{'Output' if program.sensed else 'State'} feedback",
+        "with a time-invariant controller and a finite impulse response."
+        if program.model.fir
+        else "over a finite horizon.",
+        templates.ELIMINATED if form.eliminated else templates.AS_WRITTEN,
+        "A map has a block row for each lag, and a column for each disturbance channel."
+        if program.model.fir
+        else "A map has a block row for each time, and a column for each strike: a time and a disturbance channel.",
+        "Fields are held as coefficients in an orthonormal basis." * bool(program.resolution.modes),
+        "The problem separates into pieces, which are solved one by one." * (len(form.windows) > 1),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _lifted(name: str, schedule: Schedule[Mat]) -> str:
+    return f'data["{name}"]' if schedule.varies else f'over_time(data["{name}"])'
+
+
+def _maps(program: Program, form: Form) -> Iterator[str]:
+    plant, fir = program.plant, program.model.fir
+    if form.eliminated:
+        yield (
+            'Phi_u = free(data["allowed_u"])'
+            + '  # its columns are combinations of the strikes, given by data["mix"]' * form.mixed
+        )
+        yield templates.SENSED_ELIMINATED if program.sensed else "constraints = []"
+        return
+    yield f"A, B = {_lifted('A', plant.A)}, {_lifted('B', plant.B)}"
+    yield templates.STATE_MAPS
+    if not program.sensed:
+        yield templates.STATE_FEEDBACK
+    elif fir:
+        yield templates.SENSED_FIR
+    else:
+        yield f"C = {_lifted('C', plant.C)}\n{templates.SENSED}"
+    if fir:
+        left = "Phi_xy + B @ Phi_uy" if program.sensed else "Phi_x + B @ Phi_u"
+        yield f"left = (A @ {left})[-n:]  # the state after the last tap"
+        if program.closed:
+            yield "constraints += [left == 0]"
+
+
+def _measures(program: Program, form: Form) -> Iterator[str]:
+    summands = (*program.model.objective.summands, *(s for bound in program.model.bounds for s in bound.summands))
+    for k, (summand, output) in enumerate(zip(summands, program.outputs, strict=True), 1):
+        kind, name, z = output.measure.kind, _name(program, summand), f"z{k}"
+        yield _comment(output.measure.span.text)
+        if kind == "group":
+            assert output.members is not None
+            size = program.sizes[3 if output.of_sensors else 1]
+            yield f'{z} = cp.reshape({"Phi_uy.T" if output.of_sensors else "Phi_u"}, ({size}, -1), order="F")'
+            yield f"{name} = cp.sum(cp.norm({z}[{output.members.start}:{output.members.stop}], 2, axis=1))"
+        elif not form.eliminated and kind != "tail":
+            yield f"{z} = {_expression(program, form, output, k)}"
+        elif kind != "leak":
+            yield f'{z} = data["F{k}"] + data["G{k}"] @ Phi_u' if form.eliminated else f"{z} = left"
+        if kind == "h2" and _squared(program, summand):
+            yield f"{name} = cp.sum_squares({z})" + f' + data["rest{k}"]' * form.eliminated
+        elif kind == "h2" and form.eliminated:
+            yield f'{name} = cp.norm(cp.hstack([cp.vec({z}, order="F"), np.sqrt([data["rest{k}"]])]))'
+        elif kind == "h2":
+            yield f'{name} = cp.norm({z}, "fro")'
+        elif kind == "hinf":
+            yield f"{name} = peak_gain({z}, constraints)" if program.model.fir else f"{name} = cp.sigma_max({z})"
+        elif kind == "l1":
+            sums = f'cp.abs({z}) @ data["widths"]'
+            sums = f'cp.sum(cp.reshape({sums}, (-1, STEPS), order="F"), axis=1)' if program.model.fir else sums
+            yield f"{name} = cp.max({sums})"
+        elif kind == "leak":
+            far = (
+                f'data[f"F{k}_{{j}}"] + data[f"G{k}_{{j}}"] @ Phi_u'
+                if form.eliminated
+                else f'data[f"far{k}_{{j}}"] @ {z}'
+            )
+            yield f'far = [{far}[:, np.flatnonzero(data["channel"] == j)] for j in range(len(data["site_weights"]))]'
+            yield f'{name} = cp.max(cp.multiply(data["site_weights"], cp.hstack([cp.norm(part, "fro") for part in far])))'
+        elif kind == "tail":
+            yield f'{name} = cp.norm({z} @ data["E_inverse"], "fro")'
+        yield ""
+
+
+def _expression(program: Program, form: Form, output: Output, k: int) -> str:
+    """z = C x + D u, without the matrices that are zero or the identity."""
+    state = '(Phi_x - data["rough"])' if program.channels.rough.any() else "Phi_x"
+    parts = []
+    for name, schedule, maps in ((f"C{k}", output.C, state), (f"D{k}", output.D, "Phi_u")):
+        matrix = schedule(0)
+        square = (
+            matrix.shape[0] == matrix.shape[1]
+            and not (schedule.varies or output.fence)
+            and form.windows[0].counted is None
+        )
+        if square and not nonzeros(matrix - identity(matrix.shape[0])):
+            parts.append(maps)
+        elif any(map(nonzeros, schedule.items)):
+            parts.append(f"{_lifted(name, schedule)} @ {maps}")
+    text = " + ".join(parts) or "0 * Phi_u"
+    if text.startswith("(") and text == state:
+        text = text[1:-1]
+    return text + "  # the state at lag 0 has no finite norm" * ("rough" in text)
+
+
+def _squared(program: Program, summand: Summand) -> bool:
+    in_objective = any(summand is other for other in program.model.objective.summands)
+    return summand.measure.kind == "h2" and (summand.power == 2 or bool(program.squares and in_objective))
+
+
+def _name(program: Program, summand: Summand) -> str:
+    number = program.outputs.index(program.output_of(summand)) + 1
+    return f"{'energy' if _squared(program, summand) else summand.measure.kind}{number}".replace("l1", "l1_").replace(
+        "h2", "h2_"
+    )
+
+
+def _sum(program: Program, summands: tuple[Summand, ...]) -> str:
+    parts = []
+    for summand in summands:
+        squared = _squared(program, summand)
+        weight = summand.weight ** (2 / summand.power) if squared else summand.weight
+        power = "" if squared or summand.power == 1 else f" ** {_number(summand.power)}"
+        parts.append(f"{_number(weight)} * " * (weight != 1) + _name(program, summand) + power)
+    return " + ".join(parts)
+
+
+def _problem(program: Program, form: Form) -> Iterator[str]:
+    model = program.model
+    yield f"cost = {_sum(program, model.objective.summands)}"
+    for bound in model.bounds:
+        yield f"constraints += [{_sum(program, bound.summands)} <= {_number(bound.limit)}]"
+    names = ["Phi_x"] * (not form.eliminated) + ["Phi_u"]
+    names += ["Phi_xx", "Phi_xy", "Phi_ux"] * (program.sensed and not form.eliminated) + ["Phi_uy"] * program.sensed
+    yield f"return cost, constraints, dict({', '.join(f'{name}={name}' for name in names)})"

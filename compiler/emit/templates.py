@@ -1,0 +1,129 @@
+"""The fixed passages of the emitted program."""
+
+PROGRAM = '''\
+"""System level synthesis, written by evosls. It reads its arrays from the .npz file of the same name.
+
+{about}
+"""
+
+{model}
+
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+{steps}
+
+
+def formulate(data):
+    """The cost, the constraints, and the closed-loop maps."""
+{body}
+
+
+{helpers}
+
+def solve(data):
+    """The solver's status, the optimal cost, and the values of the maps."""
+    cost, constraints, maps = formulate(data)
+    problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9, max_iter=300)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return problem.status, None, {{}}
+    return problem.status, float(problem.value * data["scale"]), {{name: value.value for name, value in maps.items()}}
+
+
+def pieces(path):
+    """The arrays of each piece of the problem. A sparse matrix is stored as its entries, their places and its shape."""
+    with np.load(path) as file:
+        for k, names in enumerate(file["names"]):
+            data = {{name: file[f"{{k}}/{{name}}"] for name in names.split()}}
+            for name in [name.removesuffix(".at") for name in data if name.endswith(".at")]:
+                data[name] = sparse.csr_array((data[name], data.pop(f"{{name}}.at")), shape=data.pop(f"{{name}}.shape"))
+            yield data
+
+
+if __name__ == "__main__":
+    costs = []
+    for data in pieces(Path(__file__).with_suffix(".npz")):
+        status, cost, maps = solve(data)
+        if cost is None:
+            sys.exit(f"no solution: {{status}}")
+        costs.append(cost)
+    print("optimal cost:", {total})
+'''
+
+AS_WRITTEN = "The constraints are the system level parameterization (SLP) as written."
+
+ELIMINATED = (
+    "The state is eliminated, since the SLP as written would be too large or cannot hold a measure: each measure sees "
+    "z = F + G Phi_u, where an orthogonal change of rows has left few, and `rest` is the energy that no input reaches."
+)
+
+STATE_MAPS = """\
+E = data["E"]
+n = E.shape[0] // STEPS
+Z = sparse.eye_array(n * STEPS, k=-n, format="csr")  # one step of delay
+Phi_x, Phi_u = free(data["allowed_x"]), free(data["allowed_u"])"""
+
+STATE_FEEDBACK = "constraints = [Phi_x == Z @ (A @ Phi_x + B @ Phi_u) + E]"
+
+SENSED = """\
+Phi_xx, Phi_xy, Phi_ux, Phi_uy = (free(data[f"allowed_{name}"]) for name in ("xx", "xy", "ux", "uy"))
+I = sparse.eye_array(n * STEPS, format="csr")
+constraints = [
+    Phi_xx == Z @ (A @ Phi_xx + B @ Phi_ux) + I,
+    Phi_xy == Z @ (A @ Phi_xy + B @ Phi_uy),
+    Phi_xx == Phi_xx @ (Z @ A) + Phi_xy @ C + I,
+    Phi_ux == Phi_ux @ (Z @ A) + Phi_uy @ C,
+    Phi_x == Phi_xx @ E + Phi_xy @ data["F"],
+    Phi_u == Phi_ux @ E + Phi_uy @ data["F"],
+]"""
+
+SENSED_FIR = """\
+Phi_xx, Phi_xy, Phi_ux, Phi_uy = (free(data[f"allowed_{name}"]) for name in ("xx", "xy", "ux", "uy"))
+m, q = data["B"].shape[1], data["C"].shape[0]
+I = sparse.eye_array(n * STEPS, n, format="csr")  # the identity at lag 0
+constraints = [
+    Phi_xx == Z @ (A @ Phi_xx + B @ Phi_ux) + I,
+    Phi_xy == Z @ (A @ Phi_xy + B @ Phi_uy),
+    Phi_xx == Z @ Phi_xx @ data["A"] + Phi_xy @ data["C"] + I,
+    Phi_ux == sparse.eye_array(m * STEPS, k=-m, format="csr") @ Phi_ux @ data["A"] + Phi_uy @ data["C"],
+    Phi_x == Phi_xx @ E[:n] + Phi_xy @ data["F"][:q],
+    Phi_u == Phi_ux @ E[:n] + Phi_uy @ data["F"][:q],
+]"""
+
+SENSED_ELIMINATED = """\
+# The map from the sensors to the inputs alone is free. Y holds what the sensors read when no input acts.
+Phi_uy = free(data["allowed_uy"])
+constraints = [Phi_u == Phi_uy @ data["Y"]]"""
+
+HELPERS = {
+    "free": '''\
+def free(allowed):
+    """A matrix with a variable in each allowed entry; the others are exactly zero."""
+    rows, columns = allowed.nonzero()
+    places = (rows + allowed.shape[0] * columns.astype(np.int64), np.arange(len(rows)))
+    scatter = sparse.csc_array((np.ones(len(rows)), places), shape=(np.prod(allowed.shape), max(len(rows), 1)))
+    return cp.reshape(scatter @ cp.Variable(scatter.shape[1]), allowed.shape, order="F")
+''',
+    "over_time": '''\
+def over_time(matrix):
+    """The same matrix at every step."""
+    return sparse.kron(sparse.eye_array(STEPS), matrix, format="csr")
+''',
+    "peak_gain": '''\
+def peak_gain(taps, constraints):
+    """A bound on the gain at every frequency, by the bounded real lemma for a finite impulse response."""
+    r, p = taps.shape[0] // STEPS, taps.shape[1]
+    row = cp.hstack([taps[r * lag : r * (lag + 1)] for lag in range(STEPS)])
+    gain, X = cp.Variable(), cp.Variable((p * STEPS, p * STEPS), symmetric=True)
+    constraints += [cp.bmat([[X, row.T], [row, gain * np.eye(r)]]) >> 0]
+    for k in range(STEPS):
+        diagonal = sum(X[p * i : p * (i + 1), p * (i + k) : p * (i + k + 1)] for i in range(STEPS - k))
+        constraints += [diagonal == gain * np.eye(p) * (k == 0)]
+    return gain
+''',
+}

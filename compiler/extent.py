@@ -1,0 +1,161 @@
+"""How far the response can travel on an open domain, and how fine the model's features are.
+
+Both are first guesses. Refinement checks the resolution, and the response itself is checked against the seam.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+import sympy as sp
+
+from ..dsl.errors import ModelError
+from ..dsl.expressions import TIME, Array, Expr, Z
+from ..dsl.model import Model
+from ..dsl.terms import (
+    Convolve,
+    Differentiate,
+    Evaluate,
+    Impulse,
+    Integrate,
+    Multiply,
+    Scale,
+    Sense,
+    Shift,
+    Spread,
+    Term,
+)
+from .quadrature import FAR, Box, on_grid
+from .shapes import footprint
+
+SIGMAS = 4.2  # beyond this many standard deviations a Gaussian keeps a ten-thousandth of its height
+
+
+def _snapshots(model: Model, expression: Expr) -> list[Expr]:
+    if not expression.has(TIME):
+        return [expression]
+    end = model.horizon * (model.step.length if model.step else 1)
+    return [expression.xreplace({TIME: sp.Float(time)}) for time in np.linspace(0, end, 6)]
+
+
+def _reach(model: Model, profile: Expr, term: Term, decays: bool = True) -> Array:
+    """The box outside which a shape or a kernel is negligible, as rows of (low, high)."""
+    assert model.domain is not None
+    everywhere = ((-np.inf, np.inf),) * model.domain.dimension
+    boxes = [footprint(snapshot, everywhere, model.tolerance / 30) for snapshot in _snapshots(model, profile)]
+    box = _hull([np.array(box) for box in boxes if box] or [np.zeros((len(everywhere), 2))])
+    if np.abs(box).max() < FAR / 2:
+        return box
+    if not decays:
+        return np.array(model.domain.box)
+    raise ModelError(
+        "this function does not decay, so it has no finite norm on an open domain",
+        term.span,
+        "cut it off with `… if … else 0`, or make the domain bounded or periodic",
+    )
+
+
+def _hull(boxes: list[Array]) -> Array:
+    return np.stack([np.min(boxes, axis=0)[:, 0], np.max(boxes, axis=0)[:, 1]], axis=1)
+
+
+@functools.lru_cache(maxsize=256)
+def _moments(kernel: Expr, box: Box) -> tuple[float, Array, Array]:
+    """The integral of |kernel|, and its mean and variance on each axis."""
+    axes = [np.linspace(low, high, 41) for low, high in box]
+    size = np.nan_to_num(np.abs(on_grid(kernel, Z[: len(box)], axes)), posinf=0) + 1e-300
+    grids = np.meshgrid(*axes, indexing="ij")
+    mean = np.array([np.average(grid, weights=size) for grid in grids])
+    variance = np.array([np.average((grid - m) ** 2, weights=size) for grid, m in zip(grids, mean, strict=True)])
+    return float(size.mean() * np.prod(np.diff(box))), mean, variance
+
+
+def _travel(model: Model, term: Term, own: bool) -> tuple[Array, Array]:
+    """The drift of a term of the dynamics over the horizon, as rows of (low, high), and the variance that it adds."""
+    assert model.domain is not None
+    d = model.domain.dimension
+    drift, variance, orders, gain = np.zeros(d), np.zeros(d), np.zeros(d), 1.0
+    for primitive in term.chain:
+        if isinstance(primitive, Convolve):
+            box = tuple(map(tuple, _reach(model, primitive.kernel, term)))
+            mass, mean, spread = _moments(_snapshots(model, primitive.kernel)[0], box)
+            drift, variance, gain = drift + mean, variance + spread, gain * mass
+        elif isinstance(primitive, Shift):
+            drift -= primitive.offset
+        elif isinstance(primitive, Differentiate):
+            orders[primitive.axis] += primitive.order
+        elif isinstance(primitive, Scale | Multiply):
+            coefficient = primitive.factor if isinstance(primitive, Scale) else primitive.coefficient
+            axes = [np.linspace(low, high, 9) for low, high in model.domain.box]
+            gain *= max(np.nanmax(np.abs(on_grid(c, Z[:d], axes))) for c in _snapshots(model, coefficient))
+    jumps, both_ways = float(model.horizon), np.zeros(d)
+    if model.step:
+        duration = (model.horizon + 1) * model.step.length
+        jumps = gain * duration + 2
+        both_ways += (orders == 1) * gain * duration + (orders == 2) * (not own) * np.sqrt(gain) * duration
+        variance = variance + drift**2 + (orders == 2) * own * 2 * gain * duration / jumps
+    return np.stack(
+        [np.minimum(jumps * drift, 0) - both_ways, np.maximum(jumps * drift, 0) + both_ways], axis=1
+    ), jumps * variance
+
+
+def extent(model: Model, window: float | None = None) -> Box:
+    """A box that holds the response and all that acts on it. With a `window`, sites lie that near to the origin."""
+    assert model.domain is not None
+    d = model.domain.dimension
+    drifts, variance = [np.zeros((d, 2))], np.zeros(d)
+    for equation in model.dynamics:
+        for term in equation.terms:
+            if model.signals[term.signal].role == "state" and model.signals[term.signal].size is None:
+                drift, spread = _travel(model, term, term.signal == equation.target)
+                drifts.append(drift)
+                variance = np.maximum(variance, spread)
+    boxes = []
+    for term in model.terms():
+        signal = model.signals[term.signal]
+        places = [np.array(model.domain.box)] if signal.size is None and signal.role == "disturbance" else []
+        near = np.zeros((d, 2))
+        for primitive in term.chain:
+            points = None
+            if isinstance(primitive, Evaluate | Impulse):
+                points = primitive.points
+            elif isinstance(primitive, Spread | Sense):
+                points = primitive.centres if primitive.centres is not None else np.zeros((1, d))
+                near = near + _reach(model, primitive.profile, term, decays=isinstance(primitive, Spread))
+            elif isinstance(primitive, Convolve):
+                near = near + _reach(model, primitive.kernel, term)
+            elif isinstance(primitive, Shift):
+                near = near - np.array(primitive.offset)[:, None]
+            elif isinstance(primitive, Integrate):
+                places.append(np.array(model.domain.box))
+            if points is not None:
+                places.append(np.stack([points.min(axis=0), points.max(axis=0)], axis=1))
+        if window is not None:
+            places = [np.tile([-window, window], (d, 1))]
+        half = np.hypot(np.diff(near)[:, 0] / 2, SIGMAS * np.sqrt(variance))
+        boxes += [place + near.mean(axis=1, keepdims=True) + np.outer(half, [-1, 1]) for place in places]
+    if any(signal.size is None for signal in model.named("output")) or not boxes:
+        boxes.append(np.array(model.domain.box))
+    whole = _hull(boxes) + _hull(drifts)
+    # Sensors and kernels of the dynamics see a little past the last shape; the margin also leaves a seam to check.
+    margin = 0.04 * np.maximum(np.diff(whole)[:, 0], 0.1 * np.array(model.domain.lengths) * (window is None))
+    return tuple((float(low - m), float(high + m)) for (low, high), m in zip(whole, margin, strict=True))
+
+
+def finest_feature(model: Model) -> Array:
+    """On each axis, the least width at half height among the shapes and kernels."""
+    assert model.domain is not None
+    widths = np.array(model.domain.lengths)
+    for term in model.plant_terms():
+        for primitive in term.chain:
+            if isinstance(primitive, Spread | Convolve):
+                profile = _snapshots(model, primitive.profile if isinstance(primitive, Spread) else primitive.kernel)[
+                    -1
+                ]
+                placed = isinstance(primitive, Spread) and primitive.centres is None
+                box = model.domain.box if placed else tuple((-length, length) for length in model.domain.lengths)
+                if half := footprint(profile, box, 0.5):
+                    # A spike at a singularity is no feature to start from.
+                    widths = np.minimum(widths, np.maximum(np.diff(half)[:, 0], np.array(model.domain.lengths) / 2000))
+    return widths

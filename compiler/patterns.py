@@ -1,0 +1,136 @@
+"""Which entries of the closed-loop maps may be nonzero under `delay`, `radius` and `speed`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..dsl.errors import ModelError, Unsupported
+from ..dsl.expressions import Array
+from ..dsl.model import Model, Structure
+from .distances import SLACK, Distances
+from .limits import require
+from .matrices import Mat
+from .operators import Layout, size_of
+
+NEVER = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Each constraint only delays an entry, perhaps for ever, so a pattern is the first lag of each entry.
+
+    `starts` is a CSC matrix, targets by sources, of that lag plus one. What it leaves out is never allowed.
+    """
+
+    starts: Mat
+
+    def column(self, source: int) -> tuple[Array, Array]:
+        """The targets that may answer a source, and the first lag of each."""
+        part = slice(*self.starts.indptr[source : source + 2])
+        return self.starts.indices[part], self.starts.data[part] - 1
+
+    def restrict(self, targets: Array | slice, sources: Array | slice) -> Pattern:
+        return Pattern(sparse.csc_array(self.starts[:, sources][targets]))
+
+    def allowed(self, lag: int) -> Mat:
+        starts = self.starts
+        allowed = sparse.csc_array(
+            (starts.data <= lag + 1, starts.indices, starts.indptr), shape=starts.shape, copy=True
+        )
+        allowed.eliminate_zeros()
+        return allowed
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The pattern of the map to the state or the input, from the disturbances or the sensors; None where it is free."""
+
+    xw: Pattern | None = None
+    uw: Pattern | None = None
+    xy: Pattern | None = None
+    uy: Pattern | None = None
+
+    def __bool__(self) -> bool:
+        return any((self.xw, self.uw, self.xy, self.uy))
+
+
+def find_patterns(model: Model, distances: Distances) -> Patterns:
+    signals = distances.signals
+    noise = {term.signal for equation in model.outputs for term in equation.terms}
+    for rule in model.structure:
+        if rule.source in noise and rule.source in signals.w.spaces:
+            raise Unsupported(
+                "sensor noise cannot be the source of a constraint",
+                rule.span,
+                "leave out `source`: the sensor is the default",
+            )
+        _check_confinable(model, rule)
+    default = signals.y if model.outputs else signals.w
+
+    def pattern(targets: Layout, sources: Layout) -> Pattern | None:
+        rules = [
+            [
+                [
+                    r
+                    for r in model.structure
+                    if target in r.signals and (r.source == source or (r.source is None and sources is default))
+                ]
+                for source in sources.spaces
+            ]
+            for target in targets.spaces
+        ]
+        if not any(found for row in rules for found in row):
+            return None
+        blocks = [
+            [_block(model, distances, target, source, found) for source, found in zip(sources.spaces, row, strict=True)]
+            for target, row in zip(targets.spaces, rules, strict=True)
+        ]
+        starts = sparse.block_array(blocks, format="csc", dtype=np.int32)
+        starts.sort_indices()
+        return Pattern(starts)
+
+    return Patterns(
+        *(pattern(targets, sources) for sources in (signals.w, signals.y) for targets in (signals.x, signals.u))
+    )
+
+
+def _check_confinable(model: Model, rule: Structure) -> None:
+    fields = [name for name in rule.signals if model.signals[name].role == "state" and model.signals[name].size is None]
+    if fields and rule.kind != "delay" and all(signal.size is not None for signal in model.named("input")):
+        raise ModelError(
+            f"finitely many actuators cannot hold the field `{fields[0]}` at zero outside a region",
+            rule.span,
+            f"bound what escapes with `leak({fields[0]}, distance) <= …`, and keep `{rule.kind}` for the inputs",
+        )
+
+
+def _block(model: Model, distances: Distances, target: str, source: str, rules: list[Structure]) -> Mat:
+    delay = max((np.ceil(rule.value - SLACK) for rule in rules if rule.kind == "delay"), default=0)
+    delay, last = int(np.clip(delay, 0, model.horizon + 1)), model.horizon
+    blocks = []
+    for rule in rules:
+        if rule.kind != "delay":
+            reach = rule.value if rule.kind == "radius" else rule.value * max(last - delay, 0)
+            block = distances.within(target, source, reach, rule.norm, rule.span)
+            late = rule.kind == "speed" and rule.value > 0
+            wait = np.ceil(np.maximum(block.data - 1 - SLACK, 0) / rule.value) if late else 0 * block.data
+            block.data = 1 + delay + wait
+            blocks.append(block)
+    if not blocks:
+        shape = [size_of(distances.signals.holding(name).spaces[name]) for name in (target, source)]
+        require(
+            3.0 * shape[0] * shape[1],
+            f"the pattern from `{source}` to `{target}`",
+            model.structure[0].span,
+            "give it a radius too",
+        )
+        return sparse.csc_array(np.full(shape, 1 + delay))
+    starts = blocks[0]
+    for block in blocks[1:]:
+        starts = starts.maximum(block).multiply(starts.multiply(block) > 0)
+    starts = sparse.csc_array(starts)
+    starts.eliminate_zeros()
+    return starts

@@ -1,0 +1,176 @@
+"""The Program: the one description of the optimization problem. The emitter prints it, and the back ends solve it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..dsl.errors import Notice
+from ..dsl.expressions import Array
+from ..dsl.model import Model, Summand
+from .matrices import Mat, compact, selection, stack
+from .norms import Output
+from .patterns import Patterns
+from .plant import Plant, Schedule, Signals
+from .resolution import Resolution
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """What sets one disturbance channel apart from another; an entry for each."""
+
+    once: Array  # it strikes at time 0 only
+    rough: Array  # its state at lag 0 has no finite norm, and is left out of the measures
+    widths: Array  # the coefficient of a disturbance that is 1 at the channel's place: √(cell volume) for a field
+    spare: Array  # added so that E reaches every state, and counted in no reported measure
+
+    def __getitem__(self, picked: Array) -> Channels:
+        return Channels(self.once[picked], self.rough[picked], self.widths[picked], self.spare[picked])
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The channels of one piece of a problem, the inputs that may answer them, and the states that they can reach."""
+
+    channels: Array
+    inputs: Array
+    states: Array | None = None  # None for all
+    counted: Array | None = None  # the states whose cost belongs to this piece; None for all
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    model: Model
+    resolution: Resolution
+    signals: Signals
+    plant: Plant
+    outputs: tuple[Output, ...]  # one for each of model.measures
+    patterns: Patterns
+    channels: Channels
+    notices: tuple[Notice, ...]
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """The numbers of states, inputs, disturbance channels and sensors."""
+        return *self.plant.B(0).shape, self.plant.E(0).shape[1], self.plant.C(0).shape[0]
+
+    @property
+    def sensed(self) -> bool:
+        """Whether this is output feedback."""
+        return bool(self.model.outputs)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether a `tail` takes the place of the exact end of a `fir` response."""
+        return any(output.measure.kind == "tail" for output in self.outputs)
+
+    @property
+    def closed(self) -> bool:
+        """Whether every response must end exactly."""
+        return self.model.fir and not self.approximate
+
+    @property
+    def varies(self) -> bool:
+        return self.plant.varies or any(output.C.varies or output.D.varies for output in self.outputs)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the optimum is that of a sum of squares, under no bound."""
+        return self.squares is not None and not self.model.bounds
+
+    @property
+    def squares(self) -> tuple[float, ...] | None:
+        """The weight of each h2² in a sum that the objective is an increasing function of, if there is one."""
+        summands = self.model.objective.summands
+        if any(s.measure.kind != "h2" for s in summands) or (len(summands) > 1 and any(s.power != 2 for s in summands)):
+            return None
+        return tuple(s.weight ** (2 / s.power) for s in summands)
+
+    def cost_of_squares(self, total: float) -> float:
+        objective = self.model.objective
+        return objective.constant + float(max(total, 0) ** (objective.summands[0].power / 2))
+
+    def output_of(self, summand: Summand) -> Output:
+        return next(output for output in self.outputs if output.measure is summand.measure)
+
+    def lags(self, strike: int = 0) -> int:
+        """The number of steps in which the input answers a strike."""
+        return self.model.horizon + self.sensed if self.model.fir else self.model.horizon - strike
+
+    @property
+    def last(self) -> int:
+        """The last time at which the state counts."""
+        return self.lags() - self.model.fir
+
+    def striking(self, time: int) -> Array:
+        """Which channels strike at a time."""
+        return ~self.channels.once & (not self.model.fir) | (time == 0)
+
+    @property
+    def strikes(self) -> tuple[Array, Array]:
+        """The time and the channel of each column of the closed-loop maps."""
+        times, channels = np.nonzero([self.striking(time) for time in range(self.last + 1)])
+        return times, channels
+
+    def weighted(self) -> tuple[Schedule[Mat], Schedule[Mat]]:
+        """C and D of the sum of squares ‖C x + D u‖² that the objective is, or that stands in for it in refinement."""
+        weights = self.squares or [s.weight ** (2 / s.power) for s in self.model.objective.summands]
+        pairs = list(zip(weights, self.outputs, strict=False))
+        if not self.quadratic:
+            pairs += [(max(weights), output) for output in self.outputs[len(pairs) :]]
+            pairs = [(weight, output) for weight, output in pairs if output.measure.kind != "tail"] or pairs
+        times = range(max(len(schedule.items) for _, output in pairs for schedule in (output.C, output.D)))
+        C = tuple(stack([np.sqrt(weight) * output.C(t) for weight, output in pairs]) for t in times)
+        D = tuple(stack([np.sqrt(weight) * output.D(t) for weight, output in pairs]) for t in times)
+        return Schedule(C), Schedule(D)
+
+    def restrict(self, window: Window) -> Program:
+        """The problem within a window. Only `signals` still describes the whole."""
+        n, m, p, _ = self.sizes
+        if len(window.channels) == p and len(window.inputs) == m and window.states is None:
+            return self
+        states = slice(None) if window.states is None else window.states
+        rows, inputs = selection(states, n), selection(window.inputs, m).T
+
+        def on_states(matrix: Mat) -> Mat:
+            return matrix if window.states is None else compact(matrix @ rows.T)
+
+        def driven(columns: Schedule, picked: Array) -> Schedule:  # type: ignore[type-arg]
+            return columns.map(
+                lambda c: (c.select(picked) if window.states is None else c.select(picked).then(rows)).settled()
+            )
+
+        def output(z: Output) -> Output:
+            fence = z.fence and replace(
+                z.fence, near=sparse.csc_array(z.fence.near[:, window.channels]), sites=z.fence.sites[window.channels]
+            )
+            C = (
+                z.C
+                if window.counted is None
+                else z.C.map(lambda C: C @ (pick := selection(window.counted, n)).T @ pick)
+            )
+            return replace(z, C=C.map(on_states), D=z.D.map(lambda D: D @ inputs), fence=fence)
+
+        plant, old = self.plant, self.patterns
+        plant = Plant(
+            A=plant.A if window.states is None else plant.A.map(lambda A: on_states(rows @ A)),
+            B=driven(plant.B, window.inputs),
+            E=driven(plant.E, window.channels),
+            C=plant.C.map(on_states),
+            F=plant.F.map(lambda F: F[:, window.channels]),
+        )
+        patterns = Patterns(
+            old.xw and old.xw.restrict(states, window.channels),
+            old.uw and old.uw.restrict(window.inputs, window.channels),
+            old.xy and old.xy.restrict(states, slice(None)),
+            old.uy and old.uy.restrict(window.inputs, slice(None)),
+        )
+        return replace(
+            self,
+            plant=plant,
+            outputs=tuple(map(output, self.outputs)),
+            patterns=patterns,
+            channels=self.channels[window.channels],
+        )

@@ -1,0 +1,149 @@
+"""The cvxpy back end. It runs the very source that `evosls compile` writes."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..compiler.emit.arrays import arrays, typical_cost
+from ..compiler.emit.form import Form, choose_form, require_solvable
+from ..compiler.emit.source import source
+from ..compiler.matrices import compact, dense
+from ..compiler.program import Program, Window
+from ..dsl.errors import Infeasible, NotConverged, Notice
+from ..dsl.expressions import Array
+from . import measures
+from .direct.constrained import Unreachable
+from .maps import FourMaps, Maps, Optimum, Patch, Patches, Youla
+from .workers import Workers
+
+AGREEMENT = 1e-5  # between what the solver claims and what its maps give
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    status: str
+    cost: float | None
+    values: dict[str, Array]
+
+
+@functools.lru_cache(maxsize=8)
+def _module(text: str) -> dict[str, Any]:
+    namespace: dict[str, Any] = {"__name__": "evosls_program"}
+    exec(compile(text, "<emitted program>", "exec"), namespace)
+    return namespace
+
+
+def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> list[_Piece]:
+    import cvxpy
+
+    (program, form, text), pieces = shared, []
+    for window in windows:
+        data = arrays(program.restrict(window), form)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the status says all that they do
+            try:
+                status, cost, values = _module(text)["solve"](data)
+            except cvxpy.SolverError:
+                status, cost, values = "a numerical failure", None, {}
+        values = {name: dense(value) for name, value in values.items()}
+        if "mix" in data and values:
+            values["Phi_u"] = values["Phi_u"] @ data["mix"].T
+        pieces.append(_Piece(status, cost, values))
+    return pieces
+
+
+def solve_conic(program: Program, workers: Workers) -> Optimum:
+    form, model = choose_form(program), program.model
+    require_solvable(program, form)
+    pieces = workers.map(
+        _solve_batch, (program, Form(form.eliminated, form.mixed, [], 0), source(program, form)), form.windows
+    )
+    for window, piece in zip(form.windows, pieces, strict=True):
+        if piece.status.startswith("infeasible"):
+            raise (
+                Unreachable(int(window.channels[0]))
+                if len(window.channels) == 1
+                else Infeasible("no controller meets the constraints")
+            )
+        if piece.cost is None:
+            raise _failure(program, f"it stopped with {piece.status}")
+    maps = _maps(program, form, pieces)
+    claimed = sum(piece.cost or 0 for piece in pieces)
+    claimed = program.cost_of_squares(claimed) if program.squares else claimed + model.objective.constant
+    # The responses to thousands of channels, each in thousands of modes, would take longer than the solve.
+    many = form.mixed and program.sizes[0] * program.sizes[2] > 1e7
+    cost = (
+        claimed
+        if many and (measures.uncontrolled_cost(program) or np.inf) < 1e7 * claimed
+        else measures.cost(program, maps)
+    )
+    floor = 1e-8 * float(typical_cost(program))
+    if not program.channels.spare.any() and not abs(cost - claimed) <= AGREEMENT * abs(cost) + floor:
+        raise _failure(program, f"it claims the cost {claimed:.6g}, and its maps cost {cost:.6g}")
+    if not (residual := measures.residual(program, maps)) <= AGREEMENT:
+        raise _failure(program, f"its maps miss the SLP by {residual:.1e}")
+    for bound in model.bounds:
+        if (value := measures.total(program, bound.summands, maps)) > bound.limit * (1 + 10 * AGREEMENT) + 1e-7:
+            raise _failure(program, f"its maps reach {value:.6g} in `{bound.span.text}`")
+    rough = any(piece.status != "optimal" for piece in pieces)
+    notice = Notice(
+        "the solver stopped short of its full accuracy: the controller is feasible, and its cost is right, but it may be slightly above the optimum",
+        model.objective.span,
+    )
+    route = "the eliminated form" if form.eliminated else "the SLP as written"
+    return Optimum(maps, cost, route + f", {len(pieces)} pieces" * (len(pieces) > 1), (notice,) * rough)
+
+
+def _failure(program: Program, what: str) -> NotConverged:
+    return NotConverged(
+        f"the solver failed, which does not mean that the problem is infeasible: {what}",
+        program.model.objective.span,
+        "shorten the horizon, give the inputs a cost, or choose units in which the signals are near 1",
+    )
+
+
+def _maps(program: Program, form: Form, pieces: list[_Piece]) -> Maps:
+    (_, m, _, q), lags = program.sizes, program.lags()
+    if program.sensed and program.model.fir:
+        values = pieces[0].values
+        return FourMaps(
+            *(tuple(map(compact, np.split(values[f"Phi_{name}"], lags))) for name in ("xx", "xy", "ux", "uy"))
+        )
+    patches = Patches(
+        tuple(_patch(program, window, piece.values) for window, piece in zip(form.windows, pieces, strict=True))
+    )
+    if not program.sensed:
+        return patches
+    uy = np.zeros((lags, m, lags, q))
+    for window, piece in zip(form.windows, pieces, strict=True):
+        block = piece.values["Phi_uy"][: lags * len(window.inputs), : lags * q]
+        uy[:, window.inputs] = block.reshape(lags, len(window.inputs), lags, q)
+    return Youla(uy, patches if len(pieces) == 1 and (program.patterns.xw or program.patterns.uw) else None)
+
+
+def _patch(program: Program, window: Window, values: dict[str, Array]) -> Patch:
+    """Cut the maps over time into the response to each strike."""
+    times, channels = np.nonzero([program.striking(t)[window.channels] for t in range(program.last + 1)])
+    count = len(window.channels)
+
+    def by_strike(lifted: Array, size: int, extra: int) -> dict[int, Array]:
+        blocks, responses = (
+            lifted.reshape(-1, size, len(times)) if size else np.zeros((program.lags(), 0, len(times))),
+            {},
+        )
+        for strike in map(int, np.unique(times)):
+            responses[strike] = np.zeros((program.lags(strike) + extra, size, count))
+            taken = blocks[strike : strike + len(responses[strike]), :, times == strike]
+            responses[strike][: len(taken), :, channels[times == strike]] = taken
+        return responses
+
+    u = by_strike(values["Phi_u"], len(window.inputs), 0)
+    if "Phi_x" not in values or program.approximate:
+        return Patch(window.channels, window.inputs, u)
+    size = program.sizes[0] if window.states is None else len(window.states)
+    return Patch(window.channels, window.inputs, u, by_strike(values["Phi_x"], size, 1), window.states)

@@ -1,0 +1,191 @@
+"""Why a problem is infeasible, and what would be feasible."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from ..compiler.distances import places
+from ..compiler.driver import compile_at
+from ..compiler.matrices import dense
+from ..compiler.program import Program
+from ..dsl.errors import Error, Infeasible, NotConverged
+from ..dsl.expressions import Array
+from ..dsl.model import Bound, Model, Objective, Structure, Summand
+from ..dsl.terms import Linear, Term
+from . import direct, measures
+from .backends import optimize
+from .direct.constrained import Unreachable
+from .workers import Workers
+
+LONGEST_HORIZON = 200
+
+
+def explain(program: Program, error: Infeasible) -> Infeasible:
+    """The error again, with the constraint and the disturbance or mode to blame, and the nearest feasible value."""
+    culprit = f" for {_channel(program, error.channel)}" if isinstance(error, Unreachable) else ""
+    try:
+        if program.model.bounds and _feasible(program, program.model):
+            return _bounds(program)
+        return _structure(program, culprit)
+    except Error:  # a relaxed problem may be too large, and the first verdict stands
+        return Infeasible(f"no controller meets the constraints{culprit}", program.model.horizon_span)
+
+
+def _channel(program: Program, channel: int) -> str:
+    if channel >= program.signals.w.size:
+        return "a state that no disturbance reaches"
+    name, entry = program.signals.w.owner(channel)
+    sites, signal = places(program.model, program.signals.w, name), program.model.signals[name]
+    label = name if signal.scalar or signal.size is None else f"{name}[{entry}]"
+    return f"the disturbance {label}" + (
+        "" if sites is None else f" at ({', '.join(f'{c:.4g}' for c in sites[entry])})"
+    )
+
+
+def _feasible(program: Program, model: Model) -> bool:
+    """Whether the patterns and the closure of a variant of the model can be met, whatever the bounds."""
+    span = model.objective.span
+    if not (model.fir and program.closed):
+        model = replace(model, fir=False, horizon=max(model.horizon - model.fir, 1))
+    signals = (*model.named("state"), *model.named("input"))
+    everything = replace(
+        model.measures[0], kind="h2", parts=tuple(Linear((Term(s.name, (), span),), s.size, span) for s in signals)
+    )
+    plain = replace(model, objective=Objective((Summand(1, everything, 2),), 0, span), bounds=())
+    variant = compile_at(plain, program.resolution)
+    try:
+        optimize(variant, "cvxpy" if direct.obstacle(variant) else "direct", Workers())
+    except (Infeasible, NotConverged):
+        return False
+    return True
+
+
+def _least(values: Sequence[float], feasible: Callable[[float], bool]) -> float | None:
+    """The first feasible value, where all after it are feasible too. Near values are tried first, as they are cheaper."""
+    low, high = -1, 0
+    while high < len(values) and not feasible(values[high]):
+        low, high = high, (min(2 * high + 1, len(values) - 1) if high < len(values) - 1 else len(values))
+    if high == len(values):
+        return None
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if feasible(values[middle]) else (middle, high)
+    return values[high]
+
+
+def _looser(program: Program, rule: Structure) -> Sequence[float]:
+    """The values to try for a constraint, from the nearest to the loosest."""
+    domain, located = (
+        program.model.domain,
+        program.resolution.modes or program.model.named("state")[0].sites is not None,
+    )
+    if rule.kind == "delay":
+        return list(range(int(np.ceil(rule.value)) - 1, -1, -1))
+    if domain and located:
+        step = 10.0 ** np.floor(np.log10(max(domain.lengths) / 100))
+        return list(np.arange(np.floor(rule.value / step + 1e-9) + 1, sum(domain.lengths) / step + 1) * step)
+    step = 1 if rule.kind == "radius" else 0.5
+    return list(np.arange(np.floor(rule.value / step) + 1, program.sizes[0] / step + 1) * step)
+
+
+def _structure(program: Program, culprit: str) -> Infeasible:
+    model = program.model
+    if program.closed and not _feasible(program, replace(model, structure=())):
+        return _closure(program, culprit)
+
+    def relaxed(rule: Structure, value: float) -> bool:
+        rules = tuple(replace(other, value=value) if other is rule else other for other in model.structure)
+        return _feasible(program, replace(model, structure=rules))
+
+    mended = []
+    for rule in model.structure:
+        if (value := _least(_looser(program, rule), lambda value, rule=rule: relaxed(rule, value))) is not None:  # type: ignore[misc]
+            mended.append(
+                (rule, f"the {'longest' if rule.kind == 'delay' else 'smallest'} feasible {rule.kind} is {value:g}")
+            )
+    remedies = [remedy for _, remedy in mended]
+    if program.closed and (horizon := _shortest_horizon(program, model, 4 * model.horizon)):
+        remedies.append(f"the smallest feasible horizon is {horizon}")
+    blamed = mended[0][0] if mended else model.structure[0]
+    if not remedies:
+        remedies = ["no single constraint is to blame: loosen several, since it is feasible without them all"]
+    others = "" if mended or len(model.structure) == 1 else " together with the other constraints"
+    return Infeasible(f"no controller meets `{blamed.span.text}`{others}{culprit}", blamed.span, "; or ".join(remedies))
+
+
+def _shortest_horizon(program: Program, model: Model, longest: int) -> int | None:
+    horizons = range(model.horizon + 1, min(longest, max(LONGEST_HORIZON, model.horizon + 1)) + 1)
+    found = _least(horizons, lambda horizon: _feasible(program, replace(model, horizon=int(horizon))))
+    return None if found is None else int(found)
+
+
+def _closure(program: Program, culprit: str) -> Infeasible:
+    model, message = program.model, f"no response{culprit} can end within {program.model.horizon} steps"
+    approximate = (
+        "use a finite horizon"
+        if program.sensed
+        else "let the response fade with `constraint tail(…) <= 0.5`, or use a finite horizon"
+    )
+    if program.resolution.modes:
+        return Infeasible(
+            f"{message}: these inputs cannot drive every mode of a field to exactly zero",
+            model.horizon_span,
+            approximate,
+        )
+    if stuck := next(_stuck_modes(program), None):
+        return Infeasible(f"{message}: {stuck}", model.horizon_span, f"no horizon is long enough; {approximate}")
+    horizon = _shortest_horizon(program, model, 2 * program.sizes[0] + 2) or _shortest_horizon(
+        program, replace(model, structure=()), 2 * program.sizes[0] + 2
+    )
+    return Infeasible(
+        message, model.horizon_span, f"the smallest feasible horizon is {horizon}" if horizon else approximate
+    )
+
+
+def _stuck_modes(program: Program) -> Iterator[str]:
+    """The modes that never die by themselves, and that the inputs cannot move or the sensors cannot see (Hautus)."""
+    plant = program.plant
+    if program.sizes[0] > 500:
+        return
+    A, B, E = (dense(matrix) for matrix in (plant.A(0), plant.B(0).matrix(), plant.E(0).matrix()))
+    tests: list[tuple[Array, Array, str]] = [(A.T, B.T, "cannot be driven to zero, since no input reaches it")]
+    tests += [(A, dense(plant.C(0)), "is seen by no sensor")] * program.sensed
+    for matrix, port, verdict in tests:
+        for value in sorted(linalg.eigvals(matrix), key=abs, reverse=True):
+            hidden = linalg.null_space(
+                np.vstack([matrix - value * np.eye(len(A)), port / (np.abs(port).max() or 1)]), 1e-8
+            )
+            if (
+                abs(value) > 1e-8
+                and hidden.size
+                and (program.sensed or np.abs(hidden.T @ E).max() > 1e-8 * np.abs(E).max())
+            ):
+                name, entry = program.signals.x.owner(int(np.abs(hidden[:, 0]).argmax()))
+                yield f"the mode with eigenvalue {np.real_if_close(value).item():.6g}, mostly {name}[{entry}], {verdict}"
+
+
+def _bounds(program: Program) -> Infeasible:
+    """Add the bounds one by one, and find the least that the first impossible one can reach under those before it."""
+    model = program.model
+    for k, bound in enumerate(model.bounds):
+        objective = Objective(bound.summands, 0, bound.span)
+        # A `tail` anywhere makes the closure approximate, so the variant must keep one, with room to spare.
+        tails = [Bound((Summand(1, m, 1),), 1e4, m.span) for m in model.measures if m.kind == "tail"]
+        kept = model.bounds[:k] + tuple(
+            tails[:1] if all(s.measure.kind != "tail" for b in model.bounds[: k + 1] for s in b.summands) else ()
+        )
+        variant = compile_at(replace(model, objective=objective, bounds=kept), program.resolution)
+        best = optimize(variant, "cvxpy" if direct.obstacle(variant) else "direct", Workers())
+        if best.cost > bound.limit * (1 - 1e-6):
+            output, culprit = variant.outputs[0], ""
+            if output.fence and len(bound.summands) == 1:
+                culprit = f" for {_channel(program, int(measures.leaks(variant, output, best.maps).argmax()))}"
+            digits = 10.0 ** (np.floor(np.log10(max(best.cost, 1e-300))) - 3)
+            others = ", under the bounds above it" * bool(k)
+            remedy = f"the smallest feasible bound is {np.ceil(best.cost / digits) * digits:.4g}{others}"
+            return Infeasible(f"no controller meets `{bound.span.text}`{culprit}", bound.span, remedy)
+    raise NotConverged("the solver calls the problem infeasible, but each bound can be met", model.bounds[0].span)

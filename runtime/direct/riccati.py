@@ -1,0 +1,156 @@
+"""The Riccati recursion: mode by mode where the plant is block diagonal, and in a Krylov space where it is large."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...compiler.limits import require
+from ...compiler.matrices import Mat, components, dense, gather, nonzeros, scatter
+from ...compiler.plant import Schedule
+from ...compiler.program import Program
+from ...dsl.expressions import Array
+from ..maps import Gains, Observer
+from .algebra import pseudo_inverse
+
+SMALL = 300  # states for which dense matrices cost next to nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One step: the state moves to A x + B u at the cost xᵀQx + 2 xᵀSu + uᵀRu. Each may be a batch of blocks."""
+
+    A: Mat
+    B: Mat
+    Q: Mat
+    S: Mat
+    R: Mat
+
+    def hessian(self, P: Array) -> tuple[Array, Array, Array]:
+        """The terms uᵀHu + 2 uᵀGx of the cost to go, and the size of what was added up in H's diagonal."""
+        BP = self.B.mT @ P
+        sizes = np.einsum("...ii->...i", self.R) + (np.abs(self.B) * (np.abs(P) @ np.abs(self.B))).sum(axis=-2)
+        return self.R + BP @ self.B, self.S.mT + BP @ self.A, sizes
+
+    def future(self, P: Array, K: Array) -> Array:
+        """The cost to go under u = −K x, without xᵀQx. This form stays semidefinite in round-off."""
+        closed, cross = self.A - self.B @ K, self.S @ K
+        total = closed.mT @ P @ closed + K.mT @ self.R @ K - 2 * cross
+        return np.asarray((total + total.mT) / 2)
+
+
+def stages_of(program: Program, frame: Array | None = None) -> Schedule[Stage]:
+    """The stages of the program's sum of squares, in the coordinates of an orthonormal frame if there is one."""
+    (C, D), plant = program.weighted(), program.plant
+
+    def stage(t: int) -> Stage:
+        A, B, z = plant.A(t), plant.B(t), C(t)
+        if frame is None:
+            return Stage(A, B.matrix(), z.T @ z, z.T @ D(t), D(t).T @ D(t))
+        z = z @ frame
+        return Stage(frame.T @ (A @ frame), B.tdot(frame).T, z.T @ z, z.T @ D(t), D(t).T @ D(t))
+
+    return Schedule(tuple(map(stage, range(program.lags() + 1 if program.varies else 1))))
+
+
+def densified(stage: Stage) -> Stage:
+    require(8.0 * sum(stage.B.shape) ** 2, f"a Riccati recursion on {stage.A.shape[0]} coefficients")
+    return Stage(*(dense(matrix) for matrix in (stage.A, stage.B, stage.Q, stage.S, stage.R)))
+
+
+def krylov_frame(program: Program) -> Array | None:
+    """An orthonormal basis of all the states that can be reached within the horizon, if they are few."""
+    (n, m, p, _), plant = program.sizes, program.plant
+    if n <= SMALL or program.varies or 8 * (m + p) > n:
+        return None
+    block = np.hstack([dense(plant.B(0).matrix()), dense(plant.E(0).matrix())])
+    block = block / np.maximum(np.linalg.norm(block, axis=0), 1e-300)
+    frame, size = np.empty((n, 0)), 1.0
+    for _ in range(program.lags() + 1):
+        for _ in range(2):
+            block = block - frame @ (frame.T @ block)
+        directions, strengths, _ = np.linalg.svd(block, full_matrices=False)
+        if not (new := directions[:, strengths > 1e-10 * size]).size:
+            break
+        require(
+            3.0 * n * (frame.shape[1] + new.shape[1]), "the states that the inputs reach", program.model.horizon_span
+        )
+        new = np.linalg.qr(new - frame @ (frame.T @ new))[0]
+        frame, block = np.hstack([frame, new]), plant.A(0) @ new
+        size = max(float(np.linalg.norm(block, axis=0).max()), size if frame.shape[1] > new.shape[1] else 0)
+    return frame
+
+
+def _recursion(program: Program, stages: Schedule[Stage]) -> Iterator[tuple[int, Mat, Mat, Mat]]:
+    """Backwards in time: t, K[t], the cost to go without its xᵀQx, and the Hessian in u."""
+    n, m = stages(0).B.shape
+    links = sum(
+        abs(
+            sparse.block_array([[sparse.csr_array(a) for a in (s.A, s.B)], [sparse.csr_array(a) for a in (s.S.T, s.R)]])
+        )
+        + abs(sparse.block_diag([sparse.csr_array(s.Q), sparse.csr_array((m, m))]))
+        for s in stages.items
+    )
+    batches = components(links, n)
+
+    def split(s: Stage) -> list[Stage]:
+        return [
+            Stage(gather(s.A, x, x), gather(s.B, x, u), gather(s.Q, x, x), gather(s.S, x, u), gather(s.R, u, u))
+            for x, u in batches
+        ]
+
+    blocks = stages.map(split)
+    P = [block.Q * (not program.model.fir) for block in blocks(program.lags())]
+    for t in reversed(range(program.lags())):
+        gains, futures, hessians = [], [], []
+        for k, (block, (x, u)) in enumerate(zip(blocks(t), batches, strict=True)):
+            H, G, sizes = block.hessian(P[k])
+            K = pseudo_inverse(H, sizes) @ G
+            future = block.future(P[k], K)
+            P[k] = future + block.Q
+            gains.append((K, u, x))
+            futures.append((future, x, x))
+            hessians.append((H, u, u))
+        yield t, scatter(gains, (m, n)), scatter(futures, (n, n)), scatter(hessians, (m, m))
+
+
+def regulator(program: Program, frame: Array | None) -> tuple[Gains, float, list[Mat]]:
+    """The finite-horizon LQR gains, the sum of squares that they reach, and the Hessian in u at each step."""
+    stages, rough = stages_of(program, frame), program.channels.rough
+    struck = program.plant.E if frame is None else program.plant.E.map(lambda E: E.then(frame.T).settled())
+
+    def charge(t: int, weight: Mat, channels: Array) -> float:
+        return (struck(t) if channels.all() else struck(t).select(channels)).energy(weight) if channels.any() else 0.0
+
+    total = sum(charge(t, stages(t).Q, program.striking(t) & ~rough) for t in range(program.last + 1))
+    gains, hessians = [], []
+    for t, K, future, H in _recursion(program, stages):
+        total += charge(t, future, program.striking(t))
+        gains.append(K if frame is None else K @ frame.T)
+        hessians.append(H)
+        require(float(nonzeros(gains[-1])) * program.lags(), "the gains of all the steps", program.model.horizon_span)
+    return Gains(tuple(gains[::-1])), total, hessians[::-1]
+
+
+def observer(program: Program) -> tuple[Observer, float]:
+    """Finite-horizon LQG: the regulator, fed by a Kalman filter. Each error of the estimate adds to the cost."""
+    plant, frame = program.plant, krylov_frame(program)
+    gains, total, hessians = regulator(program, frame)
+    stages = stages_of(program, frame).map(densified)
+    inward = (lambda matrix: dense(matrix)) if frame is None else (lambda matrix: dense(matrix @ frame))
+    covariance, filters = np.zeros_like(stages(0).A), []
+    for t, (K, H) in enumerate(zip(gains.K, hessians, strict=True)):
+        E, F = inward(plant.E(t).select(program.striking(t)).matrix().T).T, dense(plant.F(t))[:, program.striking(t)]
+        C, covariance = inward(plant.C(t)), covariance + E @ E.T
+        surprise = C @ covariance @ C.T + F @ F.T
+        sizes = (np.abs(C) @ np.abs(covariance) * np.abs(C)).sum(axis=1) + (F * F).sum(axis=1)
+        L = covariance @ C.T @ pseudo_inverse(surprise, sizes)
+        kept = np.eye(len(L)) - L @ C
+        covariance = kept @ covariance @ kept.T + L @ F @ F.T @ L.T
+        total += float(np.trace(H @ inward(K) @ covariance @ inward(K).T))
+        covariance = stages(t).A @ covariance @ stages(t).A.T
+        filters.append(L if frame is None else frame @ L)
+    return Observer(tuple(map(dense, gains.K)), tuple(filters)), total

@@ -1,0 +1,83 @@
+"""One closed-loop run of the physical-space plant, beside the open loop and the prediction of the basis."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..compiler.bases.axis import Basis
+from ..compiler.bases.trigonometric import Fourier
+from ..compiler.extent import extent
+from ..compiler.program import Program
+from ..compiler.quadrature import Box
+from ..dsl.expressions import Array
+from .laws import Run
+from .physical import State, Values, World, discretize
+from .sampled import Sampling, open_cell
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """The physical plant at one level, and the passage between its grid and the program's coefficients."""
+
+    program: Program
+    world: World
+    sampling: Sampling
+
+    @staticmethod
+    def build(program: Program, level: int, centre: Array | None = None) -> Bench:
+        """With a `centre`, the plant covers the window of a disturbance there."""
+        model, cell = program.model, open_cell(program)
+        region: Box | None = cell
+        if centre is not None and cell:
+            region = cell = tuple((low + c, high + c) for (low, high), c in zip(cell, centre, strict=True))
+        elif model.domain and model.domain.kind == "open" and model.basis:
+            # A basis that the user chose may be too short for the response, and the simulator must show it.
+            ends = np.array([extent(model), cell or model.domain.box])
+            region = tuple(zip(ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0), strict=True))
+        elif model.domain and model.domain.kind == "open":
+            region = program.resolution.cell
+        bases = [space for space in program.signals.x.spaces.values() if isinstance(space, Basis)]
+        spacing = (
+            tuple(axis.length / axis.size / (1 if isinstance(axis, Fourier) else 1.5) for axis in bases[0].axes)
+            if bases
+            else None
+        )
+        world = discretize(model, level=level, region=region, spacing=spacing)
+        return Bench(program, world, Sampling(world.axes, world.weights, cell))
+
+    def energy(self, values: Values) -> Array:
+        """The squared norm of some signals, for each run."""
+        return np.asarray(
+            sum(self.squares(value, self.program.model.signals[name].size is None) for name, value in values.items())
+        )
+
+    def squares(self, value: Array, field: bool) -> Array:
+        return np.asarray(
+            functools.reduce(np.matmul, self.world.weights[::-1], value * value)
+            if field
+            else (value * value).sum(axis=1)
+        )
+
+    def run(
+        self, law: Run | None, batch: int, strikes: Callable[[int], Values], steps: int, initial: Values | None = None
+    ) -> Iterator[tuple[State, Mapping[str, Array]]]:
+        """x[t] and u[t] for t = 0 to `steps`. There is no input at the last, nor any without a law."""
+        world, signals = self.world, self.program.signals
+        struck = strikes(0)
+        state = world.start(batch, struck, initial)
+        for t in range(steps):
+            inputs: Mapping[str, Array] = {}
+            if law:
+                if self.program.sensed:
+                    seen = self.sampling.stack(signals.y, world.measure(state, struck, t), batch)
+                else:
+                    seen = self.sampling.stack(signals.x, state.values, batch, state.masses)
+                inputs = self.sampling.unstack(signals.u, law(t, seen))
+            yield state, inputs
+            struck = strikes(t + 1)
+            state = world.step(state, inputs, struck, t)
+        yield state, {}

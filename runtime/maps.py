@@ -1,0 +1,180 @@
+"""The closed-loop maps, each in the form in which its route finds it.
+
+All of them answer one question, `respond`: given combinations of the disturbance channels (the columns of `weights`)
+that strike at one time, what are the states x[lag, :, column] and the inputs u[lag, :, column] from then on?
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from ..compiler.limits import require
+from ..compiler.matrices import Mat, dense
+from ..compiler.program import Program
+from ..dsl.errors import Notice
+from ..dsl.expressions import Array
+
+Response: TypeAlias = tuple[Array, Array]
+
+
+def blank(program: Program, columns: int, strike: int) -> Response:
+    (n, m, _, _), lags = program.sizes, program.lags(strike)
+    require(float(n + m) * (lags + 1) * columns, f"the responses to {columns} disturbances", program.model.horizon_span)
+    return np.zeros((lags + 1, n, columns)), np.zeros((lags, m, columns))
+
+
+def roll_out(program: Program, weights: Array, strike: int, law: Callable[[int, Array], Array | float]) -> Response:
+    """Run the plant in coefficients, with the input that `law` gives for each lag and state."""
+    plant, (x, u) = program.plant, blank(program, weights.shape[1], strike)
+    x[0] = plant.E(strike).dot(weights)
+    for lag in range(len(u)):
+        u[lag] = law(lag, x[lag])
+        x[lag + 1] = plant.A(strike + lag) @ x[lag]
+        if u[lag].any():
+            x[lag + 1] += plant.B(strike + lag).dot(u[lag])
+    return x, u
+
+
+@dataclass(frozen=True)
+class OpenLoop:
+    """No input at all."""
+
+    def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return roll_out(program, weights, strike, lambda lag, x: 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """u[t] = −K[t] x[t]."""
+
+    K: tuple[Mat, ...]
+
+    def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
+        return roll_out(program, weights, strike, lambda lag, x: -(self.K[strike + lag] @ x))
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """The maps within one window, by the time of the strike, each indexed [lag, entry, channel].
+
+    The states are kept where running the plant again would amplify the round-off of the inputs. They are the entries
+    `states` of x, or its coordinates in the orthonormal columns of `frame`, or else all of it.
+    """
+
+    channels: Array
+    inputs: Array
+    u: Mapping[int, Array]
+    x: Mapping[int, Array] | None = None
+    states: Array | None = None
+    frame: Array | None = None
+
+    def add_to(self, response: Response, weights: Array, strike: int) -> None:
+        x, u = response
+        u[:, self.inputs] += self.u[strike] @ weights
+        if self.x is not None:
+            part = self.x[strike] @ weights
+            x[:, slice(None) if self.states is None else self.states] += (
+                part if self.frame is None else self.frame @ part
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """Responses to the disturbances, window by window. What no patch holds is exactly zero."""
+
+    patches: tuple[Patch, ...]
+
+    def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
+        struck = weights.any(axis=1)
+        response, loose = blank(program, weights.shape[1], strike), np.zeros_like(weights)
+        inputs = np.zeros_like(response[1])
+        for patch in self.patches:
+            if strike in patch.u and struck[patch.channels].any():
+                patch.add_to(
+                    response if patch.x is not None else (response[0], inputs), weights[patch.channels], strike
+                )
+                loose[patch.channels] = weights[patch.channels] * (patch.x is None)
+        if not loose.any():
+            return response
+        x, u = roll_out(program, loose, strike, lambda lag, x: inputs[lag])
+        return x + response[0], u + response[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Youla:
+    """Output feedback over a finite horizon: Φuy, indexed [time, input, time, sensor], gives the other three maps."""
+
+    uy: Array
+    patches: Patches | None = None  # the responses themselves, where a pattern holds entries of them at zero
+
+    def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
+        if self.patches:
+            return self.patches.respond(program, weights, strike)
+        plant, (free, u) = program.plant, OpenLoop().respond(program, weights, strike)
+        if len(u):
+            y = np.array([plant.C(strike + lag) @ free[lag] for lag in range(len(u))])
+            y[0] += plant.F(strike) @ weights
+            u = np.tensordot(self.uy[strike:, :, strike:], y, 2)
+        return roll_out(program, weights, strike, lambda lag, x: u[lag])
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """u[t] = −K[t] x̂[t], where the estimate x̂[t] corrects its prediction by L[t] times the surprise in y[t]."""
+
+    K: tuple[Array, ...]
+    L: tuple[Array, ...]
+
+    def act(self, program: Program, t: int, prediction: Array, y: Array) -> Response:
+        """The next prediction, and the input."""
+        plant = program.plant
+        estimate = prediction + self.L[t] @ (y - plant.C(t) @ prediction)
+        u = -self.K[t] @ estimate
+        return plant.A(t) @ estimate + plant.B(t).dot(u), u
+
+    def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
+        prediction = np.zeros((program.sizes[0], weights.shape[1]))
+
+        def law(lag: int, x: Array) -> Array:
+            nonlocal prediction
+            y = program.plant.C(strike + lag) @ x + (program.plant.F(strike) @ weights if lag == 0 else 0)
+            prediction, u = self.act(program, strike + lag, prediction, y)
+            return u
+
+        return roll_out(program, weights, strike, law)
+
+
+@dataclass(frozen=True, eq=False)
+class FourMaps:
+    """Time-invariant output feedback: the taps of the four maps, for the lags 0 to T."""
+
+    xx: tuple[Mat, ...]
+    xy: tuple[Mat, ...]
+    ux: tuple[Mat, ...]
+    uy: tuple[Mat, ...]
+
+    def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
+        x, u = blank(program, weights.shape[1], 0)
+        struck, noise = program.plant.E(0).dot(weights), dense(program.plant.F(0) @ weights)
+        for lag in range(len(u)):
+            x[lag] = self.xx[lag] @ struck + self.xy[lag] @ noise
+            u[lag] = self.ux[lag] @ struck + self.uy[lag] @ noise
+        return x, u
+
+
+Maps: TypeAlias = OpenLoop | Gains | Patches | Youla | Observer | FourMaps
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """What a back end returns. `route` names the method in a few words."""
+
+    maps: Maps
+    cost: float
+    route: str
+    notices: tuple[Notice, ...] = ()

@@ -1,0 +1,173 @@
+"""The measures and the SLP residual, recomputed from the maps alone, whichever back end found them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..compiler.columns import CHUNK
+from ..compiler.lifting import open_loop_energy
+from ..compiler.limits import require
+from ..compiler.matrices import dense, identity, inner
+from ..compiler.norms import Output
+from ..compiler.program import Program
+from ..dsl.expressions import Array
+from ..dsl.model import Summand
+from .maps import FourMaps, Maps, OpenLoop, Youla
+
+
+def unit_weights(program: Program, channels: Array) -> Array:
+    weights = np.zeros((program.sizes[2], len(channels)))
+    weights[channels, np.arange(len(channels))] = 1
+    return weights
+
+
+def _responses(program: Program, maps: Maps) -> Iterator[tuple[int, Array, Array, Array]]:
+    """The strike time, some channels, and their x and u, until every strike is covered."""
+    step = max(1, CHUNK // (program.sizes[0] * (program.lags() + 1)))
+    for strike in range(program.last + 1):
+        channels = np.flatnonzero(program.striking(strike) & ~program.channels.spare)
+        for start in range(0, len(channels), step):
+            some = channels[start : start + step]
+            yield strike, some, *maps.respond(program, unit_weights(program, some), strike)
+
+
+def _outputs(program: Program, output: Output, maps: Maps) -> Iterator[tuple[int, Array, Array]]:
+    """The strike time, some channels, and their z[lag, entry, channel]."""
+    for strike, channels, x, u in _responses(program, maps):
+        x[0][:, program.channels.rough[channels]] = 0
+        lags = range(program.last + 1 - strike)
+        z = [output.C(strike + lag) @ x[lag] + (output.D(strike + lag) @ u[lag] if lag < len(u) else 0) for lag in lags]
+        yield strike, channels, np.array(z)
+
+
+def measure(program: Program, output: Output, maps: Maps) -> float:
+    kind, fir = output.measure.kind, program.model.fir
+    if kind == "group":
+        return float(group_norms(program, output, maps).sum())
+    if kind == "tail":
+        return float(np.linalg.norm(leftover(program, maps)))
+    if kind == "h2" and isinstance(maps, OpenLoop):
+        return float(np.sqrt(open_loop_energy(program, output.C)))
+    blocks = _outputs(program, output, maps)
+    if kind == "h2":
+        return float(np.sqrt(sum(np.vdot(z, z) for _, _, z in blocks)))
+    if kind == "leak":
+        return float(leaks(program, output, maps).max())
+    if kind == "l1":
+        sums = np.zeros((program.last + 1, output.C(0).shape[0]))
+        for strike, channels, z in blocks:
+            sums[strike:] += np.abs(z) @ program.channels.widths[channels]
+        return float((sums.sum(axis=0) if fir else sums).max())
+    require(
+        3.0 * (program.last + 1) * output.C(0).shape[0] * len(program.strikes[0]), "this measure", output.measure.span
+    )
+    whole = np.concatenate([np.pad(z, ((strike, 0), (0, 0), (0, 0))) for strike, _, z in blocks], axis=2)
+    return peak_gain(whole) if fir else float(np.linalg.norm(whole.reshape(-1, whole.shape[2]), 2))
+
+
+def leaks(program: Program, output: Output, maps: Maps) -> Array:
+    """For each channel, the h2 norm of what gets past the fence."""
+    assert output.fence is not None
+    far = np.zeros(program.sizes[2])
+    for _, channels, z in _outputs(program, output, maps):
+        far[channels] += [np.trace(output.fence.gram(j, z[:, :, k].T)) for k, j in enumerate(channels)]
+    return np.asarray(np.sqrt(np.maximum(far, 0)) / program.channels.widths)
+
+
+def peak_gain(taps: Array) -> float:
+    """The largest singular value over all frequencies, by a fine sweep and then closing in on each local peak."""
+
+    def gain(angles: Array) -> Array:
+        response = np.tensordot(np.exp(-1j * angles[..., None] * np.arange(len(taps))), taps, 1)
+        return np.asarray(np.linalg.svd(response, compute_uv=False)[..., 0])
+
+    angles, spacing = np.linspace(0, np.pi, 16 * len(taps) + 1, retstep=True)
+    gains = np.pad(gain(angles), 1, mode="reflect")
+    peaks = angles[(gains[1:-1] >= np.maximum(gains[:-2], gains[2:])) & (gains[1:-1] >= 0.98 * gains.max())]
+    for _ in range(8):
+        near = peaks[:, None] + spacing * np.linspace(-1, 1, 7)
+        peaks, spacing = near[np.arange(len(peaks)), gain(near).argmax(axis=1)], spacing / 3
+    return float(gain(peaks).max())
+
+
+def group_norms(program: Program, output: Output, maps: Maps) -> Array:
+    """The norm of each actuator's row, or each sensor's column, of the maps."""
+    if not output.of_sensors:
+        squares = sum(np.einsum("lic,lic->i", u, u) for *_, u in _responses(program, maps))
+    elif isinstance(maps, Youla):
+        squares = np.einsum("tisj,tisj->j", maps.uy, maps.uy)
+    elif isinstance(maps, FourMaps):
+        squares = sum((dense(tap) ** 2).sum(axis=0) for tap in maps.uy)
+    else:
+        squares = np.zeros(program.sizes[3])
+    return np.asarray(np.sqrt(squares)[output.members])
+
+
+def in_use(program: Program, output: Output, maps: Maps) -> list[int]:
+    """The members of a group whose norm is more than the solver's dust."""
+    norms, plant, unit = group_norms(program, output, maps), program.plant, identity(program.sizes[0])
+    # The norm that it would take to cancel a strike is the yardstick when all of them are dust.
+    full = np.sqrt(plant.E(0).energy(unit) / (plant.B(0).energy(unit) or 1))
+    if output.of_sensors:
+        full /= np.linalg.norm(plant.E(0).tdot(dense(plant.C(0)).T)) or 1
+    return [int(k) for k in np.flatnonzero(norms > max(1e-4 * norms.max(), 1e-6 * full))]
+
+
+def leftover(program: Program, maps: Maps) -> Array:
+    """Δ: the map from any state to what is left of it when a `fir` response ends."""
+    x, _ = maps.respond(program, np.linalg.pinv(dense(program.plant.E(0).matrix())))
+    return np.asarray(x[-1])
+
+
+def total(program: Program, summands: tuple[Summand, ...], maps: Maps) -> float:
+    return float(sum(s.weight * np.float64(measure(program, program.output_of(s), maps)) ** s.power for s in summands))
+
+
+def cost(program: Program, maps: Maps) -> float:
+    return program.model.objective.constant + total(program, program.model.objective.summands, maps)
+
+
+def uncontrolled_cost(program: Program) -> float | None:
+    """The objective with no input. There is none under `fir`, where the response must end, or if it overflows."""
+    if program.model.fir:
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        try:
+            value = cost(program, OpenLoop())
+        except np.linalg.LinAlgError:
+            return None
+    return value if np.isfinite(value) else None
+
+
+def residual(program: Program, maps: Maps) -> float:
+    """How far the maps are from the SLP, relative to their size.
+
+    A seeded random combination of all the channels is tested, since it misses no column and costs no more than one.
+    """
+    plant, worst, random = program.plant, 0.0, np.random.default_rng(0)
+    for strike in {0, program.last // 2}:
+        weights = random.normal(size=(program.sizes[2], 1)) * program.striking(strike)[:, None]
+        if not weights.any():
+            continue
+        x, u = maps.respond(program, weights, strike)
+        wanted = [plant.E(strike).dot(weights)]
+        wanted += [plant.A(strike + lag) @ x[lag] + plant.B(strike + lag).dot(u[lag]) for lag in range(len(u))]
+        misses = [np.linalg.norm(x - np.array(wanted)), np.linalg.norm(x[-1]) * program.closed]
+        if isinstance(maps, Youla) and maps.patches:
+            misses.append(np.linalg.norm(x - Youla(maps.uy).respond(program, weights, strike)[0]))
+        worst = max(worst, float(max(misses) / (np.linalg.norm(x) or 1)))
+    return max(worst, _right_residual(program, maps)) if isinstance(maps, FourMaps) else worst
+
+
+def _right_residual(program: Program, maps: FourMaps) -> float:
+    """The two SLP equations of output feedback that multiply from the right."""
+    A, C, worst = program.plant.A(0), program.plant.C(0), 0.0
+    for from_state, from_sensor, start in ((maps.xx, maps.xy, 1), (maps.ux, maps.uy, 0)):
+        misses = [
+            from_state[lag] - from_sensor[lag] @ C - (from_state[lag - 1] @ A if lag else 0 * from_state[0])
+            for lag in range(start, len(from_state))
+        ]
+        worst = max(worst, np.sqrt(sum(inner(miss, miss) for miss in misses) / sum(inner(tap, tap) for tap in maps.xx)))
+    return float(worst)

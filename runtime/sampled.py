@@ -1,0 +1,159 @@
+"""Between signals as people hold them (numbers, and fields sampled on a grid) and stacked coefficients."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..compiler.bases.axis import Axis, Basis
+from ..compiler.bases.trigonometric import Fourier
+from ..compiler.matrices import along
+from ..compiler.operators import Layout
+from ..compiler.program import Program
+from ..compiler.quadrature import Box
+from ..compiler.shapes import rule_for
+from ..dsl.errors import Error
+from ..dsl.expressions import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """A tensor grid. With quadrature `weights` fields are integrated as sampled; without, through a cubic spline.
+
+    Values are batch first. On an open domain the coefficients describe a field within `cell`, and it is zero outside.
+    """
+
+    axes: tuple[Array, ...]
+    weights: tuple[Array, ...] | None = None
+    cell: Box | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @functools.cached_property
+    def _tables(self) -> dict[tuple[Axis, int, bool], Array]:
+        return {}
+
+    def _table(self, axis: Axis, k: int, reading: bool = False) -> Array:
+        if (key := (axis, k, reading)) not in self._tables:
+            self._tables[key] = self._reader(axis, k) if reading else self._writer(axis, k)
+        return self._tables[key]
+
+    def _writer(self, axis: Axis, k: int) -> Array:
+        nodes = self.axes[k]
+        return (
+            axis.values(nodes) * ((nodes >= self.cell[k][0]) & (nodes < self.cell[k][1]))[:, None]
+            if self.cell
+            else axis.values(nodes)
+        )
+
+    def _reader(self, axis: Axis, k: int) -> Array:
+        nodes = self.axes[k]
+        if self.weights is not None and not axis.collocation:
+            return np.asarray(self._table(axis, k).T * self.weights[k])
+        from scipy.interpolate import make_interp_spline
+
+        rule, order = rule_for([axis], axis.low, axis.high, nodes), np.eye(len(nodes))
+        if isinstance(axis, Fourier) and not self.cell:
+            # On a torus the spline closes on itself; a last node that repeats the first is left out.
+            count = len(nodes) - np.isclose(nodes[-1] - nodes[0], axis.length)
+            closed = np.append(nodes[:count], nodes[0] + axis.length), np.vstack([order[:count], order[:1]])
+            spline = make_interp_spline(*closed, bc_type="periodic")(rule.nodes)
+        else:
+            spline = make_interp_spline(nodes, order, k=min(3, len(nodes) - 1))(rule.nodes)
+            spline[(rule.nodes < 2 * nodes[0] - nodes[1]) | (rule.nodes > 2 * nodes[-1] - nodes[-2])] = 0
+        return np.asarray(axis.values(rule.nodes).T * rule.weights @ spline)
+
+    def stack(
+        self,
+        layout: Layout,
+        values: Mapping[str, Array],
+        batch: int,
+        masses: Mapping[str, tuple[Array, Array]] | None = None,
+    ) -> Array:
+        """The coefficients of the signals, a column for each run. A field may hold point masses besides."""
+        stacked = np.zeros((layout.size, batch))
+        for name, space in layout.spaces.items():
+            if name in values and isinstance(space, Basis):
+                tables = [self._table(axis, k, reading=True) for k, axis in enumerate(space.axes)]
+                stacked[layout.rows(name)] = along([None, *tables], values[name]).reshape(batch, -1).T
+                if masses and name in masses:
+                    stacked[layout.rows(name)] += space.point_sources(masses[name][0]).dot(masses[name][1].T)
+            elif name in values:
+                stacked[layout.rows(name)] = values[name].T
+        return stacked
+
+    def unstack(self, layout: Layout, stacked: Array) -> dict[str, Array]:
+        values = {}
+        for name, space in layout.spaces.items():
+            values[name] = stacked[layout.rows(name)].T
+            if isinstance(space, Basis):
+                tables = [self._table(axis, k) for k, axis in enumerate(space.axes)]
+                values[name] = along([None, *tables], values[name].reshape(-1, *space.shape))
+        return values
+
+    def accept(self, layout: Layout, given: Any, what: str) -> dict[str, Array]:
+        """What a user gave for some signals, as one run: by name or, for a lone signal, bare; a field may be a function."""
+        if not isinstance(given, Mapping):
+            if len(layout.spaces) > 1:
+                raise Error(
+                    f"{what} has several signals", help=f"give a dictionary with the keys {', '.join(layout.spaces)}"
+                )
+            given = dict.fromkeys(layout.spaces, given)
+        values = {}
+        for name, value in given.items():
+            if name not in layout.spaces:
+                raise Error(f"{what} has no signal `{name}`", help=f"its signals are {', '.join(layout.spaces)}")
+            space = layout.spaces[name]
+            shape = self.shape if isinstance(space, Basis) else (space,)
+            if callable(value) and isinstance(space, Basis):
+                value = value(*np.meshgrid(*self.axes, indexing="ij"))
+            try:
+                array = np.asarray(value, dtype=float)
+            except (TypeError, ValueError):
+                raise Error(f"`{name}` in {what} is not an array of numbers") from None
+            if array.ndim and array.shape != shape:
+                raise Error(f"`{name}` in {what} has the shape {array.shape}, and should have {shape}")
+            if not np.isfinite(array).all():
+                raise Error(f"`{name}` in {what} is not finite")
+            values[name] = np.broadcast_to(array, shape)[None]
+        return values
+
+
+def open_cell(program: Program) -> Box | None:
+    domain = program.model.domain
+    fourier = any(isinstance(s, Basis) and isinstance(s.axes[0], Fourier) for s in program.signals.x.spaces.values())
+    return program.resolution.cell if domain and domain.kind == "open" and fourier else None
+
+
+def own_sampling(program: Program) -> Sampling:
+    """A grid whose quadrature is exact for the fields that the program holds."""
+    bases = [
+        space
+        for space in (*program.signals.x.spaces.values(), *program.signals.u.spaces.values())
+        if isinstance(space, Basis)
+    ]
+    axes, weights = [], []
+    for axis in bases[0].axes if bases else ():
+        if isinstance(axis, Fourier):
+            step = axis.length / (2 * axis.size)
+            axes.append(axis.low + step * (np.arange(2 * axis.size) + 0.5))
+            weights.append(np.full(2 * axis.size, step))
+        else:
+            rule = rule_for([axis], axis.low, axis.high, thin=2)
+            axes.append(rule.nodes)
+            weights.append(rule.weights)
+    return Sampling(tuple(axes), tuple(weights), open_cell(program))
+
+
+def user_sampling(program: Program, grid: Array | Sequence[Array]) -> Sampling:
+    dimension = len(program.resolution.modes)
+    axes = tuple(np.asarray(axis, dtype=float) for axis in ([grid] if len(grid) and np.ndim(grid[0]) == 0 else grid))
+    if len(axes) != dimension or any(axis.ndim != 1 or len(axis) < 4 or not np.all(np.diff(axis) > 0) for axis in axes):
+        raise Error(f"the grid must be {dimension} rising arrays of at least four coordinates, one for each axis")
+    return Sampling(axes, None, open_cell(program))

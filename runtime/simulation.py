@@ -1,0 +1,215 @@
+"""Run the controller against the physical-space plant, and report the gain over no control and the true error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..compiler.program import Program
+from ..dsl.errors import Error, NotConverged, Unsupported
+from ..dsl.expressions import Array, Z, evaluate
+from .laws import Law, Run
+from .loop import Bench
+from .maps import Maps
+from .physical import Values
+from .probes import Probe, probes, sites_of
+from .refinement import FLOOR
+
+LEVELS = range(-1, 4)
+MOST_CHANNELS = {"vector": 256, "field": 40, "windowed": 16}
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """The arrays of figures cover t = 1, 2, …; `states` and `inputs` start at t = 0, with fields sampled on `grid`.
+
+    After the default strikes they are those of the first channel.
+    """
+
+    energy: Array
+    energy_uncontrolled: Array
+    relative_error: Array
+    grid: tuple[Array, ...] = field(repr=False)
+    states: Mapping[str, Array] = field(repr=False)
+    inputs: Mapping[str, Array] = field(repr=False)
+    own_error: float = 0.0  # how much the figures moved when the simulator's grid was last refined
+    notes: tuple[str, ...] = ()
+
+    @property
+    def gain_percent(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(100 * (1 - self.energy / self.energy_uncontrolled))
+
+    @property
+    def visible(self) -> Array:
+        """The steps at which the state is large enough for a relative error to mean something."""
+        return np.asarray(self.energy > FLOOR**2 * max(self.energy.max(), self.energy_uncontrolled[0]))
+
+
+def simulate_strikes(program: Program, maps: Maps, law: Callable[[], Law], steps: int, feedback: bool) -> Simulation:
+    """A unit strike at time 0 on each channel, with the energies added up."""
+    kind = "windowed" if program.resolution.windowed else "field" if program.resolution.modes else "vector"
+    found, weights, complete = probes(program, MOST_CHANNELS[kind])
+    notes = [] if complete else [f"the simulator took a fixed sample of {len(found)} strikes"]
+    if any(probe.bump is not None for probe in found):
+        notes[0] += ", with smooth bumps of unit norm for a field disturbance"
+    if not feedback:
+        notes.append("the planned inputs were replayed on the plant, without feedback")
+    groups = [[k] for k in range(len(found))] if kind == "windowed" else [list(range(len(found)))]
+    planned = [maps.respond(program, weights[:, group]) for group in groups[:1]]
+
+    def attempt(level: int) -> Simulation:
+        parts = []
+        for group in groups:
+            some = [found[k] for k in group]
+            bench = Bench.build(program, level, sites_of(program, some)[0] if kind == "windowed" else None)
+            x, u = planned[0] if group is groups[0] else maps.respond(program, weights[:, group])
+            run: Run = law()() if feedback else lambda t, seen, u=u: u[t] if t < len(u) else 0 * u[0]  # type: ignore[misc]
+            struck = _struck(bench, some)
+            # Past the end of a `fir` response the basis predicts what its closed loop does with the leftover.
+            predicted = (
+                x
+                if steps < len(x)
+                else _predict(program, law(), np.zeros_like(x[0]), lambda t: weights * (t == 0), steps)
+            )
+            parts.append(
+                _compare(bench, run, len(some), lambda t, struck=struck: {} if t else struck, predicted, steps)
+            )  # type: ignore[misc]
+        energy = sum(part.energy for part in parts)
+        with np.errstate(all="ignore"):
+            error = np.sqrt(sum(np.nan_to_num(part.relative_error**2 * part.energy) for part in parts) / energy)
+        free = sum(part.energy_uncontrolled for part in parts)
+        return replace(
+            parts[0],
+            energy=np.asarray(energy),
+            energy_uncontrolled=np.asarray(free),
+            relative_error=np.nan_to_num(error),
+        )
+
+    result = converged(program, attempt)
+    return replace(result, notes=(*notes, *result.notes))
+
+
+def simulate_scenario(
+    program: Program, law: Law, steps: int, initial: Any, disturbances: Mapping[str, Sequence[Any]]
+) -> Simulation:
+    """One run from the user's initial state and under the user's disturbances."""
+    signals = program.signals
+
+    def attempt(level: int) -> Simulation:
+        bench = Bench.build(program, level)
+        start = bench.sampling.accept(signals.x, {} if initial is None else initial, "the initial state")
+
+        def strikes(t: int) -> Values:
+            now = {name: values[t] for name, values in disturbances.items() if t < len(values)}
+            return bench.sampling.accept(signals.w, now, f"the disturbance at step {t}")
+
+        def weights(t: int) -> Array:
+            stacked = bench.sampling.stack(signals.w, strikes(t), 1)
+            return np.pad(stacked, ((0, program.sizes[2] - len(stacked)), (0, 0)))
+
+        predicted = _predict(program, law, bench.sampling.stack(signals.x, start, 1), weights, steps)
+        return _compare(bench, law(), 1, strikes, predicted, steps, start)
+
+    for name, values in disturbances.items():
+        if callable(values) or np.isscalar(values):
+            raise Error(f"the disturbance `{name}` must be a sequence, with one value for each step")
+    given = [*(initial.items() if isinstance(initial, Mapping) else [(name, initial) for name in signals.x.spaces])]
+    given += [(name, value) for name, values in disturbances.items() for value in values]
+    for name, value in given:
+        if name in program.model.signals and program.model.signals[name].size is None and np.ndim(value):
+            raise Error(
+                f"give the field `{name}` as a function of its coordinates",
+                help="the simulator chooses and refines its own grid",
+            )
+    return converged(program, attempt)
+
+
+def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulation:
+    """Refine the simulator's grid until its own error is well below the error that it reports."""
+    if not program.resolution.modes and not (program.model.step and program.plant.varies):
+        return attempt(0)
+    coarse, drift, tolerance = attempt(LEVELS[0]), np.inf, program.model.tolerance
+    for level in LEVELS[1:]:
+        try:
+            fine = attempt(level)
+        except (NotConverged, Unsupported):
+            break
+        seen = fine.visible
+        with np.errstate(all="ignore"):
+            moves = np.maximum(
+                np.abs(fine.relative_error - coarse.relative_error), np.abs(np.sqrt(coarse.energy / fine.energy) - 1)
+            )
+        coarse, drift = fine, float(moves[seen].max(initial=0))
+        if np.all(moves[seen] <= np.maximum(fine.relative_error[seen] / 5, tolerance / 20)):
+            return replace(fine, own_error=drift)
+    moved = (
+        f"its figures still moved by {drift:.1g} when its grid was last refined"
+        if np.isfinite(drift)
+        else "it could afford one grid only"
+    )
+    return replace(coarse, own_error=drift, notes=(f"the simulator has not converged: {moved}",))
+
+
+def _struck(bench: Bench, some: list[Probe]) -> Values:
+    values: dict[str, Array] = {}
+    for k, probe in enumerate(some):
+        size = bench.program.model.signals[probe.signal].size
+        array = values.setdefault(
+            probe.signal, np.zeros((len(some), *(bench.sampling.shape if size is None else (size,))))
+        )
+        if probe.entry is None:
+            array[k] = evaluate(probe.bump, dict(zip(Z, np.ix_(*bench.world.axes), strict=False)))
+        else:
+            array[k, probe.entry] = 1
+    return values
+
+
+def _predict(program: Program, law: Law, initial: Array, weights: Callable[[int], Array], steps: int) -> list[Array]:
+    """The same closed loop, with the plant in coefficients."""
+    plant, run, struck = program.plant, law(), weights(0)
+    x = [initial + plant.E(0).dot(struck)]
+    for t in range(steps):
+        u = run(t, plant.C(t) @ x[t] + plant.F(t) @ struck if program.sensed else x[t])
+        struck = weights(t + 1)
+        x.append(plant.A(t) @ x[t] + plant.B(t).dot(u) + plant.E(t + 1).dot(struck))
+    return x
+
+
+def _compare(
+    bench: Bench,
+    run: Run,
+    batch: int,
+    strikes: Callable[[int], Values],
+    predicted: Iterable[Array],
+    steps: int,
+    initial: Values | None = None,
+) -> Simulation:
+    figures, states, inputs = [], [], []
+    with np.errstate(over="ignore", invalid="ignore"):
+        loops = zip(
+            bench.run(run, batch, strikes, steps, initial),
+            bench.run(None, batch, strikes, steps, initial),
+            predicted,
+            strict=False,
+        )
+        for t, ((state, u), (free, _), x) in enumerate(loops):
+            states.append({name: value[0].copy() for name, value in state.values.items()})
+            inputs.append({name: value[0].copy() for name, value in u.items()})
+            if t:
+                misses = {
+                    name: value - state.values[name]
+                    for name, value in bench.sampling.unstack(bench.program.signals.x, x).items()
+                }
+                figures.append([bench.energy(values).sum() for values in (state.values, free.values, misses)])
+        energy, uncontrolled, missed = np.array(figures).T
+        error = np.sqrt(np.divide(missed, energy, out=np.zeros_like(energy), where=energy != 0))
+    histories = [
+        {name: np.array([step[name] for step in series]) for name in series[0]} for series in (states, inputs[:-1])
+    ]
+    return Simulation(
+        energy, np.where(np.isnan(uncontrolled), np.inf, uncontrolled), error, bench.world.axes, *histories
+    )

@@ -1,0 +1,177 @@
+"""The Solution: the optimal maps, and all that a user can do with them."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from ..compiler.program import Program
+from ..dsl.errors import Error, Notice
+from ..dsl.expressions import Array
+from ..dsl.model import Model
+from . import measures
+from .controller import Controller
+from .laws import Law, gains_of, law_of
+from .maps import Maps, OpenLoop
+from .montecarlo import MonteCarlo, monte_carlo
+from .refinement import Level, basis_label
+from .responses import Kernel, response, unwindowed
+from .sampled import own_sampling, user_sampling
+from .simulation import Simulation, simulate_scenario, simulate_strikes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """An optimal controller. `route` names the method, and `refinement` lists the bases that were tried."""
+
+    _program: Program
+    _maps: Maps
+    cost: float
+    backend: str
+    route: str
+    refinement: tuple[Level, ...]
+    warnings: tuple[Notice, ...]
+
+    def __repr__(self) -> str:
+        return f"<evosls.Solution of {self.model.origin.file}: cost {self.cost:.7g}>"
+
+    @property
+    def model(self) -> Model:
+        return self._program.model
+
+    @property
+    def basis(self) -> str:
+        """The basis of the fields, in the words of the `basis` statement; empty if there is no field."""
+        return basis_label(self._program)
+
+    @functools.cached_property
+    def cost_uncontrolled(self) -> float | None:
+        """The objective with no input; None under `fir`, or if it overflows."""
+        return measures.uncontrolled_cost(self._program)
+
+    @functools.cached_property
+    def residual(self) -> float:
+        """How far the maps are from the SLP, relative to their size."""
+        return measures.residual(self._program, self._maps)
+
+    @functools.cached_property
+    def margin(self) -> float | None:
+        """With `tail`, the 2-norm of what is left of a state when its response ends.
+
+        Below 1, the small-gain theorem makes the loop stable on the modes that the basis retains.
+        """
+        return (
+            float(np.linalg.norm(measures.leftover(self._program, self._maps), 2))
+            if self._program.approximate
+            else None
+        )
+
+    @functools.cached_property
+    def selected(self) -> dict[str, list[int]]:
+        """For each signal under `group`, the actuators or sensors that remain in use."""
+        groups = [output for output in self._program.outputs if output.measure.kind == "group"]
+        return {z.measure.parts[0].terms[0].signal: measures.in_use(self._program, z, self._maps) for z in groups}
+
+    def response(self, name: str, source: str | None = None, *, strike: int = 0, controlled: bool = True) -> Array:
+        """A state's or an input's response to unit strikes at one time, indexed [lag, entry, channel].
+
+        The channels are those of the disturbance `source`, or of all in the order of their declaration. The entries and
+        channels of a field are the coefficients of its basis; `kernel` gives its values.
+        """
+        return response(self._program, self._maps if controlled else OpenLoop(), name, source, strike)
+
+    def kernel(self, name: str, source: str | None = None, *, strike: int = 0, controlled: bool = True) -> Kernel:
+        """The same response as a function: kernel(z, origin) takes the points of each end that is a field."""
+        return Kernel(self._program, self._maps if controlled else OpenLoop(), name, source, strike)
+
+    def gains(self, steps: int | None = None) -> Array:
+        """K, indexed [t, τ, input, measurement], with u[t] = Σ K[t, τ] x[t − τ], or y[t − τ] under output feedback."""
+        return gains_of(self._whole, self._law, self._steps(steps))
+
+    def controller(self, grid: Array | Sequence[Array] | None = None) -> Controller:
+        """A controller at time 0. Its fields are sampled on `grid`, one array for each axis, or on a grid of its own."""
+        return Controller(
+            self._whole, self._law, own_sampling(self._whole) if grid is None else user_sampling(self._whole, grid)
+        )
+
+    @overload
+    def simulate(
+        self,
+        initial: Any = None,
+        disturbances: Mapping[str, Sequence[Any]] | None = None,
+        *,
+        steps: int | None = None,
+        feedback: bool | None = None,
+    ) -> Simulation: ...
+
+    @overload
+    def simulate(self, *, runs: int, seed: int = 0) -> MonteCarlo: ...
+
+    def simulate(
+        self,
+        initial: Any = None,
+        disturbances: Mapping[str, Sequence[Any]] | None = None,
+        *,
+        steps: int | None = None,
+        feedback: bool | None = None,
+        runs: int | None = None,
+        seed: int = 0,
+    ) -> Simulation | MonteCarlo:
+        """Run the controller against the physical-space plant.
+
+        By default each disturbance channel strikes once, at time 0. Or give an `initial` state and `disturbances`
+        (by name, a value for each step), with fields as functions of their coordinates. Or give a number of `runs`
+        under white noise. `feedback=False` replays the inputs planned for the default strikes.
+        """
+        scenario = initial is not None or disturbances is not None
+        if runs is not None:
+            if scenario or steps is not None or feedback is False:
+                raise Error(
+                    "Monte Carlo runs start from rest and cover the horizon in feedback; give `runs` and `seed` alone"
+                )
+            return monte_carlo(self._whole, self._law, runs, seed)
+        if scenario:
+            if feedback is False:
+                raise Error("only the inputs for the default strikes are planned, so only they can be replayed")
+            if not isinstance(disturbances or {}, Mapping):
+                raise Error("give the disturbances as a dictionary by name, with a value for each step")
+            return simulate_scenario(self._whole, self._law, self._steps(steps), initial, disturbances or {})
+        if feedback is None:
+            # A window has no view of the whole field. A grid moves the strike to a node, which feedback would hide.
+            feedback = not (
+                self._program.resolution.windowed or (self.model.basis and self.model.basis.family == "grid")
+            )
+        law: Callable[[], Law] = lambda: self._law  # noqa: E731
+        return simulate_strikes(
+            self._whole if feedback else self._program, self._maps, law, self._steps(steps), feedback
+        )
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """A picture of the response at each step, with the actuators coloured by effort; saved if there is a path."""
+        from .plots import plot_solution
+
+        return plot_solution(self, path)
+
+    def _steps(self, steps: int | None) -> int:
+        if steps is not None and (steps < 1 or (steps > self.model.horizon and not self.model.fir)):
+            raise Error(
+                f"this controller runs for 1 to {self.model.horizon} steps, not {steps}",
+                help="a `fir` controller runs for any number",
+            )
+        return steps or self.model.horizon
+
+    @functools.cached_property
+    def _whole(self) -> Program:
+        return unwindowed(self._program)
+
+    @functools.cached_property
+    def _law(self) -> Law:
+        return law_of(self._whole, self._maps)
