@@ -186,6 +186,10 @@ class Evaluator:
             for value, part in zip(values, node.parts, strict=True):
                 if not (arithmetic.holds_signals(value) or is_zero(plain(value))):
                     raise self.affine(part.span)
+        if self.space.kind != "periodic" and all(isinstance(value, sp.Expr) for value in values):
+            signs = ("+", *node.words)
+            # Adding one term at a time would sort a long series again and again.
+            return arithmetic.total([-v if sign == "-" else v for sign, v in zip(signs, values, strict=True)])
         result = values[0]
         for operator, value, part in zip(node.words, values[1:], node.parts[1:], strict=True):
             with self.at(part.span):

@@ -41,6 +41,10 @@ class Signal:
     once: bool = False
     scalar: bool = False  # declared as one number, without brackets
 
+    @property
+    def is_field_state(self) -> bool:
+        return self.role == "state" and self.size is None
+
 
 @dataclass(frozen=True)
 class Equation:
