@@ -9,8 +9,8 @@ from ...dsl.expressions import Array
 from .scene import Scene, Track
 from .style import COLOURS, colour_bar, coordinate, effort_of, in_view, mark, number, peaks_of, scales_of, time_axis
 
-RANGE = 30  # when the peaks of the steps differ by more, one scale would leave some of them blank
-ROWS = 150  # a map has about as many pixels
+LEGIBLE = 0.1  # of the scale: a step whose peak is lower looks nearly blank
+ROWS = 150  # fewer than a map has rows of pixels
 BESIDE = 2  # entries at rest that are kept on each side of those that respond
 
 
@@ -25,7 +25,7 @@ def draw_field_map(axes: Axes, bars: list[Axes], scene: Scene, track: Track) -> 
         seen, steps = in_view(scene, sites, [0]), np.arange(0, len(effort), -(-len(effort) // 30))
         shares, limit, label = _scaled(effort, names)
         points = np.stack(np.broadcast_arrays(steps[:, None] + 0.5, sites[seen, 0]), axis=2).reshape(-1, 2)
-        mark(axes, "actuator", points, min(7, 110 / max(seen.sum(), 1)), shares[steps][:, seen].ravel())
+        mark(axes, "actuator", points, min(7, 110 / max(seen.sum(), 0.8 * len(steps))), shares[steps][:, seen].ravel())
         colour_bar(bars[1], COLOURS["input"], limit, label)
     for kind, places, t, width in (
         ("sensor", scene.sensors, track.steps[-1] + 0.5, 7),
@@ -61,7 +61,8 @@ def _scaled(values: Array, name: str) -> tuple[Array, float, str]:
     """The values as shares of their scale, then the limit and the label of the colour bar."""
     peaks = peaks_of(values)
     scales = scales_of(peaks)
-    if peaks.max() > RANGE * np.quantile(scales[peaks == scales] if np.any(peaks == scales) else scales, 0.25):
+    # One scale shows the decay best, so it stays unless it leaves too few steps to be read.
+    if np.sum(peaks > LEGIBLE * peaks.max()) < min(np.sum(peaks == scales), max(10, len(peaks) / 5)):
         return values / scales[:, None], 1, f"{name} / max |{name}| of its step"
     return values / (peaks.max() or 1), peaks.max() or 1, name
 
@@ -78,7 +79,7 @@ def _paint(axes: Axes, bar: Axes, scene: Scene, track: Track, values: Array, low
     time_axis(axes, scene.model)
     if label != name:
         peaks = peaks_of(values)
-        for step in np.intersect1d(axes.get_xticks(), steps).astype(int):
+        for step in steps if len(steps) < 8 else np.intersect1d(axes.get_xticks(), steps).astype(int):
             text = number(peaks[step - steps[0]])
             axes.text(step, 1.01, text, transform=axes.get_xaxis_transform(), ha="center", va="bottom", fontsize=7.5)
         axes.set_title(f"max |{name}| of the step:", loc="right", fontsize=7.5, y=1, pad=15)

@@ -24,7 +24,8 @@ BAR = 0.7  # inches that a colour bar takes, with its labels
 
 
 def draw(scene: Scene) -> Figure:
-    sheet, tracks = Sheet(top=0.65), scene.states + scene.inputs
+    notes, tracks = _notes(scene), scene.states + scene.inputs
+    sheet = Sheet(top=0.8 if notes else 0.62)
     for track in tracks:
         if len(track.along) == 2:
             draw_snapshots(sheet, scene, track)
@@ -39,7 +40,7 @@ def draw(scene: Scene) -> Figure:
         _chart(sheet, scene, track, *place)
     draw_norms(axes := sheet.panel(*last), scene)
     _title(axes, "norms")
-    _heading(sheet.figure, scene)
+    _heading(sheet.figure, scene, notes)
     return sheet.finish()
 
 
@@ -76,17 +77,20 @@ def _title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize=9, fontweight="bold", y=1, pad=15 if axes.texts else 6)
 
 
-def _heading(figure: Figure, scene: Scene) -> None:
+def _notes(scene: Scene) -> str:
+    notes = ["The dirac at t = 0 is not drawn."] * scene.strikes.rough
+    if any(len(track.along) == 2 for track in scene.states) and scene.actuators:
+        which = "The actuators nearest each slice" if len(scene.view) == 3 else "Actuators"
+        notes.append(f"{which} are coloured by the input at t − 1.")
+    return " ".join(notes)
+
+
+def _heading(figure: Figure, scene: Scene, notes: str) -> None:
     corner = offset_copy(figure.transFigure, figure, MARGIN, -0.3)
     name = "".join(letter if letter.isprintable() else "?" for letter in PurePath(scene.model.origin.file).name)
     figure.text(0, 1, name[:60], transform=corner, fontsize=12, fontweight="bold")
-    notes = [scene.caption]
-    if scene.strikes.rough:
-        notes.append("The dirac at t = 0 is not drawn")
-    if any(len(track.along) == 2 for track in scene.states) and scene.actuators:
-        nearest = "The actuators nearest each slice" if len(scene.view) == 3 else "Actuators"
-        notes.append(f"{nearest} show the input at t − 1")
-    figure.text(0, 1, ". ".join(notes) + ".", transform=offset_copy(corner, figure, 0, -0.22), fontsize=9, color="0.25")
+    below = offset_copy(corner, figure, 0, -0.1)
+    figure.text(0, 1, f"{scene.caption}.\n{notes}".strip(), transform=below, fontsize=9, color="0.25", va="top")
     drawn = {marks.get_label() for marks in figure.findobj(PathCollection)}
     keys = [
         Line2D(

@@ -74,11 +74,11 @@ def pick_steps(steps: Array, most: int) -> Array:
     if len(steps) <= most:
         return steps
     places = np.arange(most) + np.round(np.linspace(0, 1, most) ** 3 * (len(steps) - most)).astype(int)
-    return steps[places]
+    return np.asarray(steps[places])
 
 
 def sample(program: Program, maps: Maps, frames: int) -> Scene:
-    """The scene. Fields in 2D and 3D are kept at `frames` steps at most, and inputs there one step before those."""
+    """The scene. Fields in 2D and 3D are kept at no more than `frames` steps, and all else at every step."""
     model, strikes = program.model, choose_strikes(program)
     weights = strikes.weights if program.resolution.windowed else strikes.weights.sum(axis=1, keepdims=True)
     fields, dimension = _Fields(program, strikes), model.domain.dimension if model.domain else 0
@@ -88,15 +88,14 @@ def sample(program: Program, maps: Maps, frames: int) -> Scene:
         states, inputs = list(_split(program, steps, x, free)), list(_split(program, np.arange(len(u)), u))
         view, focus = fields.survey([track for track in states if track.signal.size is None])
         grid = _grid(view, POINTS[dimension - 1])
-        shown = pick_steps(steps, frames) if dimension > 1 else steps
 
-        def sampled(track: Track, steps: Array) -> Iterator[Track]:
+        def sampled(track: Track) -> Iterator[Track]:
             if track.signal.size is not None:
                 yield _mapped(track, lambda values: values.sum(axis=2))
                 return
             for along in itertools.combinations(range(dimension), min(dimension, 2)):
                 nodes = [grid[k] if k in along else focus[[k]] for k in range(dimension)]
-                yield fields.on(track, steps, nodes, along)
+                yield fields.on(track, pick_steps(track.steps, frames) if dimension > 1 else track.steps, nodes, along)
 
         return Scene(
             model,
@@ -104,8 +103,8 @@ def sample(program: Program, maps: Maps, frames: int) -> Scene:
             view,
             grid,
             focus,
-            tuple(part for track in states for part in sampled(track, shown)),
-            tuple(part for track in inputs for part in sampled(track, shown[shown > 0] - 1)),
+            tuple(part for track in states for part in sampled(track)),
+            tuple(part for track in inputs for part in sampled(track)),
             tuple(_mapped(track, _norm) for track in states + inputs),
         )
 

@@ -15,7 +15,7 @@ from matplotlib.text import Text
 from ...dsl.errors import Error
 from ..files import replacing
 
-WIDTH, MARGIN, DPI = 11.0, 0.75, 120
+WIDTH, MARGIN, DPI = 11.0, 0.75, 110
 FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
 
@@ -31,7 +31,8 @@ class Sheet:
     """A figure that grows downwards. Distances are in inches from its top left corner."""
 
     def __init__(self, top: float) -> None:
-        self.figure = Picture(dpi=DPI, facecolor="white", layout="none")
+        self.figure = Picture(dpi=DPI, facecolor="white")
+        self.figure.set_layout_engine("none")
         self.bottom = top
         self._places: dict[Axes, tuple[float, float, float, float]] = {}
 

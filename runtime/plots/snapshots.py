@@ -10,14 +10,14 @@ from .scene import Scene, Track
 from .sheet import MARGIN, WIDTH, Sheet
 from .style import COLOURS, colour_bar, coordinate, effort_of, in_view, mark, number, peaks_of, scales_of
 
-GAP, HEAD, BARS = 0.1, 0.38, 1.3  # inches: between snapshots, above them, and for the colour bars
+GAP, HEAD, BARS = 0.1, 0.5, 1.3  # inches: between snapshots, above them, and for the colour bars
 
 
 def draw_snapshots(sheet: Sheet, scene: Scene, track: Track) -> None:
     name, role, count = track.signal.name, track.signal.role, len(track.steps)
     (left, right), (low, high) = scene.view[list(track.along)]
     aspect = float(np.clip((high - low) / (right - left), 0.2, 2))
-    columns = count if aspect > 0.6 or count < 4 else -(-count // 2)
+    columns = count if aspect > 0.8 or count < 4 else -(-count // 2)
     width = min((WIDTH - MARGIN - BARS) / columns - GAP, 2.6 / aspect)
     height, top = width * aspect, sheet.bottom + HEAD
     peaks = peaks_of(track.controlled)
@@ -38,15 +38,15 @@ def draw_snapshots(sheet: Sheet, scene: Scene, track: Track) -> None:
         )
         axes.set(autoscale_on=False, label=f"{name} at {step}")
         lines = [f"max |{name}| = {number(peaks[k])}", *_mark_sites(axes, scene, track, step, width * height)]
-        axes.set_title(f"t = {step}", loc="left", fontsize=9, fontweight="bold", y=1, pad=4)
-        axes.set_title("\n".join(lines), loc="right", fontsize=7.5, y=1, pad=4)
+        axes.set_title(f"t = {step}", loc="left", fontsize=9, fontweight="bold", y=1, pad=7 + 9 * len(lines))
+        axes.annotate("\n".join(lines), (0, 1), (0, 4), "axes fraction", "offset points", fontsize=7.5, va="bottom")
         _label(axes, scene, track, first=column == 0, lowest=k + columns >= count)
     span = -(-count // columns) * (height + HEAD + GAP) - HEAD - GAP
     edge = MARGIN + columns * (width + GAP) + 0.05
     colour_bar(sheet.panel(edge, top, 0.1, span), COLOURS[role], 1, f"{name} / max |{name}|")
     if role == "state" and (names := effort_of(scene)[0]):
         colour_bar(sheet.panel(edge + 0.62, top, 0.1, span), COLOURS["input"], 1, f"{names} / max |{names}|")
-    sheet.bottom = top + span + 0.45
+    sheet.bottom = top + span + 0.42
 
 
 def _mark_sites(axes: Axes, scene: Scene, track: Track, step: int, area: float) -> list[str]:
@@ -54,17 +54,17 @@ def _mark_sites(axes: Axes, scene: Scene, track: Track, step: int, area: float) 
     (names, sites, effort), along, lines = effort_of(scene), list(track.along), []
 
     def width(count: int) -> float:
-        return float(min(7, 0.4 * 72 * np.sqrt(area / max(count, 1))))
+        return float(min(7, 0.3 * 72 * np.sqrt(area / max(count, 1))))
 
     if track.signal.role == "state" and names:
         seen, peaks = in_view(scene, sites, along), peaks_of(effort)
         shares = effort[step - 1, seen] / scales_of(peaks)[step - 1] if step else np.zeros(seen.sum())
         mark(axes, "actuator", sites[seen][:, along], width(seen.sum()), shares)
-        lines = [f"max |{names}| = {number(peaks[step - 1])}"] if step else []
+        lines = [f"max |{names}| = {number(peaks[step - 1])}"] if step else [""]
     sensors = scene.sensors[in_view(scene, scene.sensors, along)]
     mark(axes, "sensor", sensors[:, along], 0.85 * width(len(sensors)))
     if scene.strikes.sites is not None:
-        mark(axes, "strike", scene.strikes.sites[:, along], 9 if len(scene.strikes.sites) < 4 else 5)
+        mark(axes, "strike", scene.strikes.sites[:, along], 9 if len(scene.strikes.sites) < 4 else 4)
     return lines
 
 

@@ -75,7 +75,7 @@ def _apart(program: Program, sites: Array) -> list[int]:
     if not program.resolution.windowed:
         most, gap = 3, max(domain.lengths) / 3
     elif len(sites) > MOST_WINDOWS:
-        most, gap = MOST_WINDOWS // 2, np.diff(program.resolution.cell).min() / 3
+        most, gap = 4, np.diff(program.resolution.cell).min() / 3
     else:
         most, gap = MOST_WINDOWS, 0
     left = np.argsort(np.linalg.norm(sites - sites.mean(axis=0), axis=1), kind="stable")
@@ -95,4 +95,5 @@ def _words(signal: Signal, entries: list[int]) -> str:
     names = ", ".join(f"{signal.name}[{entry}]" for entry in entries)
     if len(entries) == 1:
         return f"a unit strike of {names} (one of {signal.size:,} channels)"
-    return f"unit strikes of {names} together ({len(entries)} of {signal.size:,} channels)"
+    share = "" if len(entries) == signal.size else f" ({len(entries)} of {signal.size:,} channels)"
+    return f"unit strikes of {names} together{share}"

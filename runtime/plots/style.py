@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from ...dsl.expressions import Array
@@ -17,11 +18,11 @@ from ...dsl.model import Model
 from .scene import Scene
 
 # An odd number of bands keeps zero neutral. Bands read like contours, and compress far better than a gradient.
-COLOURS = {"state": colormaps["RdBu_r"].resampled(41), "input": colormaps["PRGn"].resampled(41)}
+COLOURS = {"state": colormaps["RdBu_r"].resampled(31), "input": colormaps["PRGn"].resampled(31)}
 MARKS: dict[str, dict[str, Any]] = {
-    "actuator": {"marker": "o", "edgecolors": "0.15"},
+    "actuator": {"marker": "o", "edgecolors": "0.35"},
     "strike": {"marker": "*", "facecolors": "gold", "edgecolors": "black"},
-    "sensor": {"marker": "^", "facecolors": "none", "edgecolors": "black"},
+    "sensor": {"marker": "^", "facecolors": "white", "edgecolors": "black"},
 }
 CLIFF = 1e-8  # a fall by this factor in one step leaves only round-off, or the solver's tolerance
 
@@ -60,7 +61,8 @@ def time_axis(axes: Axes, model: Model) -> None:
 def colour_bar(axes: Axes, colours: Colormap, limit: float, label: str) -> None:
     bar = axes.figure.colorbar(ScalarMappable(Normalize(-limit, limit), colours), cax=axes)
     bar.set_ticks([-limit, 0, limit], labels=[number(-limit), "0", number(limit)])
-    bar.set_label(label, fontsize=8, labelpad=1)
+    bar.set_label(label, fontsize=8)
+    axes.yaxis.set_label_coords(2.8, 0.5)  # beside the 0, however long the other two numbers are
 
 
 def effort_of(scene: Scene) -> tuple[str, Array, Array]:
@@ -85,7 +87,13 @@ def in_view(scene: Scene, sites: Array, along: Sequence[int]) -> Array:
 def mark(axes: Axes, kind: str, points: Array, width: float, shares: Array | None = None) -> None:
     """Markers `width` points across. `shares` colours actuators, from −1 to 1."""
     if len(points):
-        style = MARKS[kind] | {"s": width**2, "linewidths": min(0.6, width / 10), "rasterized": len(points) > 1000}
+        style: dict[str, Any] = MARKS[kind] | {
+            "s": width**2,
+            "linewidths": min(0.6, width / 10),
+            "rasterized": len(points) > 1000,
+        }
         if shares is not None:
             style |= {"c": shares, "cmap": COLOURS["input"], "vmin": -1, "vmax": 1}
+            if width > 4:  # a white rim, or a dark marker is lost on a dark field
+                style["path_effects"] = [withStroke(linewidth=1.6, foreground="white")]
         axes.scatter(points[:, 0], points[:, 1], label=kind, clip_on=False, zorder=3, **style)

@@ -11,6 +11,7 @@ from .scene import Scene, Track
 from .style import number, scales_of, time_axis
 
 HEADROOM = 1e6  # how far above the controlled norms the axis follows a plant that runs away
+DEPTH = 1e-16  # and how far below their peak it follows a decay
 
 
 def draw_traces(axes: Axes, scene: Scene, track: Track) -> None:
@@ -29,18 +30,18 @@ def draw_traces(axes: Axes, scene: Scene, track: Track) -> None:
 
 def draw_norms(axes: Axes, scene: Scene) -> None:
     """Each signal has a colour, and the dashed curve in that colour is the state without control."""
-    ceiling = HEADROOM * max(np.nan_to_num(track.controlled).max() for track in scene.norms)
+    peak = max(np.nan_to_num(track.controlled).max() for track in scene.norms)
+    floor, ceiling = DEPTH * peak, HEADROOM * peak
     keys, runaway = [], False
     for k, track in enumerate(scene.norms):
         norms, name = track.controlled[:, 0], f"‖{track.signal.name}‖"
-        style = {"color": f"C{k}", "linewidth": 1.3, "markersize": 3}
-        alive = np.where(scales_of(np.nan_to_num(norms)) == norms, norms, np.nan)
-        keys += axes.plot(track.steps, alive, marker=_dot(track), label=name, **style)
+        alive = np.where((scales_of(np.nan_to_num(norms)) == norms) & (norms > floor), norms, np.nan)
+        keys += axes.plot(track.steps, alive, f"C{k % 10}-" + _dot(track), markersize=3, linewidth=1.3, label=name)
         if track.uncontrolled is not None:
             free = track.uncontrolled[:, 0]
             runaway |= not np.all(free <= ceiling)
-            shown = np.where((free > 1e-300) & (free <= ceiling), free, np.nan)
-            axes.plot(track.steps, shown, linestyle="--", label=f"{name} uncontrolled", **style)
+            shown = np.where((free > floor) & (free <= ceiling), free, np.nan)
+            axes.plot(track.steps, shown, f"C{k % 10}--", linewidth=1.3, label=f"{name} uncontrolled")
     label = "no control" + " (leaves the chart)" * runaway
     keys.append(Line2D([], [], color="C0" if len(scene.model.dynamics) == 1 else "0.3", linestyle="--", label=label))
     drawn = np.concatenate([line.get_ydata() for line in axes.lines])
