@@ -21,7 +21,7 @@ from .runtime.solution import Solution
 from .runtime.workers import Workers
 
 if TYPE_CHECKING:
-    from .compiler.symbolic.derivation import Derivation
+    from .compiler.symbolic.document import Derivation
 
 
 class Program:

@@ -56,7 +56,6 @@ def _table(simulation: dict[str, Any]) -> list[str]:
             cell(free[t], ".4e", 14),
             cell(gain[t], ".2f" if abs(gain[t] or 0) < 1e5 else ".1e", 10),
         )
-        lines.append(
-            f"  {t + 1:5}{''.join(cells)}{cell(100 * error[t] if visible else None, '.2g' if (error[t] or 0) < 0.1 else '.3g', 10)}"
-        )
+        miss = cell(100 * error[t] if visible else None, ".2g" if (error[t] or 0) < 0.1 else ".3g", 10)
+        lines.append(f"  {t + 1:5}{''.join(cells)}{miss}")
     return lines

@@ -35,20 +35,17 @@ def as_local(term: Term) -> Local | None:
 
 def field_terms(model: Model, boundary: Boundary) -> list[Term]:
     """The terms of a condition in the fields of the state."""
-    return [
-        t for t in boundary.terms if model.signals[t.signal].role == "state" and model.signals[t.signal].size is None
-    ]
+    return [term for term in boundary.terms if model.signals[term.signal].is_field_state]
 
 
 def velocities(model: Model) -> dict[str, str]:
     """For each field q whose equation is diff(q, t) = c · p, the field p."""
     found = {}
     for equation in model.dynamics if model.step else ():
-        term = equation.terms[0] if len(equation.terms) == 1 else None
-        local = as_local(term) if term and model.signals[term.signal].size is None else None
-        if term and local and local == Local(local.coefficient) and local.coefficient.is_number:
-            if model.signals[term.signal].role == "state" and term.signal != equation.target:
-                found[equation.target] = term.signal
+        if len(equation.terms) == 1 and model.signals[equation.terms[0].signal].is_field_state:
+            rate, local = equation.terms[0].signal, as_local(equation.terms[0])
+            if local and local == Local(local.coefficient) and local.coefficient.is_number and rate != equation.target:
+                found[equation.target] = rate
     return found
 
 
@@ -65,15 +62,17 @@ def classify(model: Model) -> tuple[list[Boundary], list[Natural]]:
     essential, natural, rates = [], [], velocities(model)
     for boundary in model.boundaries:
         own = field_terms(model, boundary)
-        if len(own) == len(boundary.terms) and len({term.signal for term in own}) == 1:
-            essential.append(boundary)
-            # What holds for a displacement at all times holds for its velocity.
-            if (rate := rates.get(own[0].signal)) and not any(term.varies_in_time for term in own):
-                essential.append(replace(boundary, terms=tuple(replace(term, signal=rate) for term in own)))
-        elif found := _force(model, boundary, rates):
+        alone = len(own) == len(boundary.terms) and len({term.signal for term in own}) == 1
+        # No basis meets a flux that varies along a face, nor a force on the end of a wave that is not elastic.
+        uneven = model.domain is not None and model.domain.dimension > 1 and _condition(model, boundary) is None
+        targets = {term.signal: term.signal for term in own if uneven} | (rates if uneven or not alone else {})
+        if found := _flux(model, boundary, targets):
             natural.append(found)
-        else:
-            essential.append(boundary)
+            continue
+        essential.append(boundary)
+        # What holds for a displacement at all times holds for its velocity.
+        if alone and (rate := rates.get(own[0].signal)):
+            essential.append(replace(boundary, terms=tuple(replace(term, signal=rate) for term in own)))
     for term in (t for boundary in essential for t in boundary.terms):
         if term.varies_in_time and model.signals[term.signal].role == "state":
             raise Unsupported(
@@ -84,8 +83,8 @@ def classify(model: Model) -> tuple[list[Boundary], list[Natural]]:
     return essential, natural
 
 
-def _force(model: Model, boundary: Boundary, rates: dict[str, str]) -> Natural | None:
-    """A force on the end of a wave, q′ = …, which acts on the velocity and must leave the displacement alone."""
+def _flux(model: Model, boundary: Boundary, targets: dict[str, str]) -> Natural | None:
+    """A condition on the slope of a field, put into the boundary term of the equation that has its curvature."""
 
     def factor(terms: tuple[Term, ...], field: str, order: int) -> Expr:
         found = [local for term in terms if term.signal == field and (local := as_local(term))]
@@ -98,30 +97,35 @@ def _force(model: Model, boundary: Boundary, rates: dict[str, str]) -> Natural |
             )
         )
 
-    for field, rate in rates.items():
-        (equation,) = (e for e in model.dynamics if e.target == rate)
+    for field, target in targets.items():
+        (equation,) = (e for e in model.dynamics if e.target == target)
         slope, stiffness = factor(boundary.terms, field, 1), factor(equation.terms, field, 2)
         if slope != 0 and stiffness != 0 and factor(equation.terms, field, 4) == 0:
             weight = Multiply((1 - 2 * boundary.side) * stiffness / slope)
             return Natural(
-                rate, replace(boundary, terms=tuple(replace(t, chain=(*t.chain, weight)) for t in boundary.terms))
+                target, replace(boundary, terms=tuple(replace(t, chain=(*t.chain, weight)) for t in boundary.terms))
             )
     return None
 
 
+def _condition(model: Model, boundary: Boundary) -> Condition | None:
+    """The part of a condition in the fields, if it has constant factors of the normal derivatives of just one."""
+    own = field_terms(model, boundary)
+    parts = [local for local in map(as_local, own) if local and local.coefficient.is_number]
+    normal = all(sum(part.orders) == part.orders[boundary.axis] for part in parts)
+    if len({term.signal for term in own}) != 1 or len(parts) != len(own) or not normal:
+        return None
+    factors = np.bincount([sum(part.orders) for part in parts], [float(part.coefficient) for part in parts])
+    factors = np.trim_zeros(factors, "b")
+    return (boundary.side, tuple(float(factor / factors[-1]) for factor in factors)) if len(factors) else None
+
+
 def axis_conditions(model: Model, boundaries: list[Boundary]) -> dict[tuple[str, int], list[Condition]]:
-    """For each field and axis, the conditions on that field alone that have constant factors of normal derivatives."""
-    found: dict[tuple[str, int], list[Condition]] = defaultdict(list)
+    """For each field and axis, the conditions that a one-dimensional family can be arranged to meet."""
+    found: dict[tuple[str, int], set[Condition]] = defaultdict(set)
     for boundary in boundaries:
-        own = field_terms(model, boundary)
-        parts = [local for local in map(as_local, own) if local and local.coefficient.is_number]
-        normal = all(sum(part.orders) == part.orders[boundary.axis] for part in parts)
-        if len({term.signal for term in own}) == 1 and len(parts) == len(own) and normal:
-            factors = np.bincount([sum(part.orders) for part in parts], [float(part.coefficient) for part in parts])
-            factors = np.trim_zeros(factors, "b")
-            condition = (boundary.side, tuple(float(factor / factors[-1]) for factor in factors))
-            if len(factors) and condition not in found[own[0].signal, boundary.axis]:
-                found[own[0].signal, boundary.axis].append(condition)
+        if condition := _condition(model, boundary):
+            found[field_terms(model, boundary)[0].signal, boundary.axis].add(condition)
     return {key: sorted(conditions) for key, conditions in found.items()}
 
 

@@ -13,7 +13,7 @@ from ..dsl.expressions import Array, nearest
 from ..dsl.model import Model
 from .bases.axis import Basis
 from .limits import require
-from .matrices import Mat, identity
+from .matrices import Mat, identity, pattern_of
 from .operators import Assembler, Layout
 from .plant import Signals, over_time, rows_of
 
@@ -107,4 +107,4 @@ class Distances:
         terms = [term for equation in equations for term in equation.terms]
         build = functools.partial(rows_of, self.assembler, equations, targets, sources)
         steps = over_time(self.model, terms, self.model.horizon, build).items
-        return (sum(abs(sparse.csr_array(step.matrix())) for step in steps) != 0).astype(float)  # type: ignore[attr-defined]
+        return (pattern_of([step.matrix() for step in steps]) != 0).astype(float)

@@ -11,7 +11,7 @@ from ..dsl.errors import Error, Unsupported
 from ..dsl.expressions import Array
 from ..dsl.model import Model
 from ..dsl.terms import Convolve, Evaluate, Impulse, Integrate, Sense, Term
-from .bases.axis import Basis, mesh
+from .bases.axis import Basis
 from .bases.choice import choose_spaces
 from .columns import Columns
 from .distances import Distances
@@ -66,9 +66,7 @@ def _channels(model: Model, layout: Layout) -> Channels:
     widths = np.ones(layout.size)
     for name, space in layout.spaces.items():
         if isinstance(space, Basis) and space.nodes is not None:
-            widths[layout.rows(name)] = np.sqrt(
-                mesh([a.collocation.weights for a in space.axes if a.collocation]).prod(axis=1)
-            )
+            widths[layout.rows(name)] = space.root_weights
     once = each([model.signals[name].once for name in layout.spaces])
     return Channels(once, each([name in rough for name in layout.spaces]), widths, np.zeros(layout.size, dtype=bool))
 

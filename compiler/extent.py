@@ -107,7 +107,7 @@ def extent(model: Model, window: float | None = None) -> Box:
     drifts, variance = [np.zeros((d, 2))], np.zeros(d)
     for equation in model.dynamics:
         for term in equation.terms:
-            if model.signals[term.signal].role == "state" and model.signals[term.signal].size is None:
+            if model.signals[term.signal].is_field_state:
                 drift, spread = _travel(model, term, term.signal == equation.target)
                 drifts.append(drift)
                 variance = np.maximum(variance, spread)

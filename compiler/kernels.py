@@ -11,13 +11,13 @@ from scipy import sparse
 from ..dsl.expressions import Array, Expr, Nearest, S, Z, evaluate
 from ..dsl.model import Domain
 from ..dsl.terms import Integrate
-from .bases.axis import Axis, Basis, mesh
+from .bases.axis import Axis, Basis
 from .bases.trigonometric import Fourier
 from .limits import require
 from .local import contract
-from .matrices import Mat, along, compact, identity, kron
-from .quadrature import Box, Rule, gauss, merge, panels, sample
-from .shapes import footprint, project, rule_for, separate
+from .matrices import Mat, compact, identity, kron
+from .quadrature import Box, gauss, merge, panels, sample
+from .shapes import footprint, project, rule_for, separate, tested
 
 
 def fourier_coefficients(function: Expr, basis: Basis, domain: Domain, period: Box) -> Array:
@@ -82,7 +82,7 @@ def kernel_matrix(operator: Integrate, source: Basis, target: Basis, domain: Dom
     if (points := target.nodes) is not None and (sources := source.nodes) is not None:
         require(4.0 * len(points) * len(sources), "the matrix of a kernel on a grid")
         at = dict(zip(Z, points.T[:, :, None], strict=False)) | dict(zip(S, sources.T[:, None, :], strict=False))
-        return compact(_root_weights(target)[:, None] * np.nan_to_num(evaluate(kernel, at)) * _root_weights(source))
+        return compact(target.root_weights[:, None] * np.nan_to_num(evaluate(kernel, at)) * source.root_weights)
     if factors := separate(kernel, tuple(zip(Z, S[:dimension], strict=False))):
         pairs = zip(factors, Z, S, source.axes, target.axes, strict=False)
         return kron([_kernel_on_a_line(factor, (z, s), trial, test) for factor, z, s, trial, test in pairs])
@@ -92,15 +92,7 @@ def kernel_matrix(operator: Integrate, source: Basis, target: Basis, domain: Dom
         return np.outer(project(factors[0], target, target.box), project(weight, source, source.box))
     axes = target.axes + source.axes
     rules = [rule_for([axis], axis.low, axis.high, thin=2) for axis in axes]
-    return _tested(sample(kernel, Z[:dimension] + S[:dimension], rules), axes, rules).reshape(target.size, source.size)
-
-
-def _root_weights(basis: Basis) -> Array:
-    return np.sqrt(mesh([axis.collocation.weights for axis in basis.axes if axis.collocation]).prod(axis=1))
-
-
-def _tested(values: Array, axes: tuple[Axis, ...], rules: list[Rule]) -> Array:
-    return along([axis.values(rule.nodes).T * rule.weights for axis, rule in zip(axes, rules, strict=True)], values)
+    return tested(sample(kernel, Z[:dimension] + S[:dimension], rules), axes, rules).reshape(target.size, source.size)
 
 
 def _within_limits(operator: Integrate, domain: Domain) -> Expr:
@@ -123,7 +115,7 @@ def _kernel_on_a_line(kernel: Expr, symbols: tuple[Expr, Expr], trial: Axis, tes
         edges = panels(kernel, symbols, box, k)
         count = min(int(axis.length / np.quantile(np.diff(edges), 0.25)), 128)
         rules.append(rule_for([axis], *box[k], np.append(edges, np.linspace(*box[k], count + 1))))
-    return _tested(sample(kernel, symbols, rules), (test, trial), rules)
+    return tested(sample(kernel, symbols, rules), (test, trial), rules)
 
 
 def shift_matrix(offset: tuple[float, ...], source: Basis, target: Basis, domain: Domain) -> Mat:

@@ -26,7 +26,7 @@ def require(numbers: float, what: str, span: Span | None = None, remedy: str | N
     """Refuse work that holds this many floating-point numbers at once, if they pass the limit."""
     if 8 * numbers > memory_limit():
         raise TooLarge(
-            f"{what} would need about {8 * numbers / 1e9:.3g} GB of memory, and the limit is {memory_limit() / 1e9:g} GB",
+            f"{what} would need about {8 * numbers / 1e9:.3g} GB of memory; the limit is {memory_limit() / 1e9:g} GB",
             span,
             f"{remedy or 'use fewer modes, a looser tolerance or a shorter horizon'}, or raise EVOSLS_MEMORY_GB",
         )

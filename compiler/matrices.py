@@ -73,6 +73,11 @@ def inner(a: Mat, b: Mat) -> float:
     return float(np.einsum("ij,ij->", a, b))
 
 
+def pattern_of(matrices: Iterable[Mat]) -> Mat:
+    """A CSC matrix that is nonzero where any of these is."""
+    return sparse.csc_array(sum(abs(sparse.csr_array(matrix)) for matrix in matrices))
+
+
 def components(graph: Mat, rows: int) -> list[tuple[Array, Array]]:
     """The connected components of a square graph, whose first `rows` vertices are of one kind and the rest of another.
 
@@ -142,7 +147,10 @@ def along(matrices: Sequence[Mat], tensor: Array) -> Array:
         if matrix is None:
             continue
         before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
-        if np.prod(after) == 1:
+        if not isinstance(matrix, np.ndarray):
+            moved = matrix @ np.moveaxis(tensor, axis, 0).reshape(matrix.shape[1], -1)
+            moved = np.moveaxis(moved.reshape(matrix.shape[0], *before, *after), 0, axis)
+        elif np.prod(after) == 1:
             moved = tensor.reshape(-1, matrix.shape[1]) @ matrix.T
         else:
             moved = matrix @ tensor.reshape(int(np.prod(before)), matrix.shape[1], int(np.prod(after)))

@@ -46,7 +46,7 @@ class Fence:
             step = max(1, 2**23 // max(weights.size, 1))
             for start in range(0, z.shape[1], step):
                 values = basis.synthesize(z[rows, start : start + step], grid) * weights[..., None]
-                gram[:, start : start + step] -= z[rows].T @ basis.analyze(values, grid, [np.ones(1)] * len(grid))
+                gram[:, start : start + step] -= z[rows].T @ basis.analyze(values, grid)
         return np.asarray(gram)
 
     def _ball(self, basis: Basis, site: Array) -> tuple[list[Array], Array]:
@@ -86,8 +86,8 @@ def assemble_output(measure: Measure, spaces: Spaces, distances: Distances) -> O
             raise Unsupported(
                 "`group` selects among finitely many actuators or sensors, and this is a field", measure.span
             )
-        nothing = (Schedule((zeros(0, layout.size),)) for layout in (signals.x, signals.u))
-        return Output(measure, *nothing, None, signals.holding(name).rows(name), name in signals.y.spaces)
+        C, D = (Schedule((zeros(0, layout.size),)) for layout in (signals.x, signals.u))
+        return Output(measure, C, D, None, signals.holding(name).rows(name), name in signals.y.spaces)
     parts = Layout({str(k): image_space(part, spaces) for k, part in enumerate(measure.parts)})
     equations = [Equation(str(k), part.terms, part.span) for k, part in enumerate(measure.parts)]
     peaks = (

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from scipy import sparse
+import numpy as np
 
 from ..dsl.errors import Notice, Unsupported
 from ..dsl.model import Boundary, Equation, Model, Role
@@ -16,10 +16,11 @@ from .bases.axis import Basis
 from .bases.choice import Spaces
 from .bases.nodal import Face
 from .bases.trigonometric import Standing
-from .boundary import classify, field_terms, split
+from .boundary import Natural, classify, field_terms, split
 from .columns import Columns
 from .limits import require
-from .matrices import Mat, compact, nonzeros, zeros
+from .mass import with_masses
+from .matrices import Mat, blockwise, compact, identity, nonzeros, stack, zeros
 from .operators import Assembler, Layout
 from .sampling import System, euler_warning, sample_system
 
@@ -98,55 +99,90 @@ def rows_of(
     return total
 
 
-def assemble_plant(model: Model, signals: Signals, assembler: Assembler) -> tuple[Plant, tuple[Notice, ...]]:
-    drivers = Layout({**signals.u.spaces, **signals.w.spaces})
-    essential, natural = classify(model)
-    essential = [boundary for boundary in essential if not _built_in(model, boundary, signals.x)]
-    terms = [term for statement in (*model.dynamics, *model.boundaries) for term in statement.terms]
-    varying = any(term.varies_in_time for term in terms)
+@dataclass(frozen=True)
+class _WeakForm:
+    """The dynamics, tested with the functions that meet the boundary conditions; `boundary` explains x = V ξ + L d."""
 
-    def on_face(boundary: Boundary, name: str, sources: Layout, time: float) -> Columns:
+    model: Model
+    masses: dict[str, Term]
+    signals: Signals
+    assembler: Assembler
+
+    @functools.cached_property
+    def drivers(self) -> Layout:
+        return Layout({**self.signals.u.spaces, **self.signals.w.spaces})
+
+    @functools.cached_property
+    def boundaries(self) -> tuple[list[Boundary], list[Natural]]:
+        essential, natural = classify(self.model)
+        return [boundary for boundary in essential if not _built_in(self.model, boundary, self.signals.x)], natural
+
+    @functools.cached_property
+    def projection(self) -> tuple[Mat, Mat, Mat, Mat] | None:
+        """V; what takes a right-hand side, and what takes a state, to ξ; and what takes boundary values to L."""
+        x = self.signals.x
+        if not (self.boundaries[0] or self.masses):
+            return None
+        V, inverse = split(self._conditions(x, 0)) if self.boundaries[0] else (identity(x.size), zeros(x.size, 0))
+        if not self.masses:
+            return V, V.T, V.T, inverse
+        weights = [
+            Equation(e.target, (self.masses.get(e.target, Term(e.target, (), e.span)),), e.span)
+            for e in self.model.dynamics
+        ]
+        M = rows_of(self.assembler, weights, x, x, 0).matrix()
+        tests = blockwise(V.T @ M @ V, lambda blocks: [np.linalg.inv(blocks)])[0] @ V.T
+        return V, tests, tests @ M, inverse - V @ (tests @ (M @ inverse))
+
+    def _on_face(self, boundary: Boundary, name: str, sources: Layout, time: float) -> Columns:
         """A condition, tested with the functions that a field has along the face."""
-        basis = signals.x.spaces[name]
-        assert isinstance(basis, Basis) and model.domain is not None
-        end = model.domain.box[boundary.axis][boundary.side]
-        return assembler.block(boundary.terms, sources, basis.replace(boundary.axis, Face(end, end)), time)
+        basis, domain = self.signals.x.spaces[name], self.model.domain
+        assert isinstance(basis, Basis) and domain is not None
+        end = domain.box[boundary.axis][boundary.side]
+        return self.assembler.block(boundary.terms, sources, basis.replace(boundary.axis, Face(end, end)), time)
 
-    def conditions(sources: Layout, time: float) -> Mat:
-        blocks = [on_face(b, field_terms(model, b)[0].signal, sources, time).matrix() for b in essential]
-        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    def _conditions(self, sources: Layout, time: float) -> Mat:
+        blocks = [self._on_face(b, field_terms(self.model, b)[0].signal, sources, time) for b in self.boundaries[0]]
+        return stack([zeros(0, sources.size), *(block.matrix() for block in blocks)])
 
-    V, inverse = split(conditions(signals.x, 0)) if essential else (None, None)
+    def _right_side(self, sources: Layout, time: float) -> Columns:
+        total = rows_of(self.assembler, self.model.dynamics, self.signals.x, sources, time)
+        for flux in self.boundaries[1]:
+            trace = replace(flux.boundary, terms=(Term(flux.target, (), flux.boundary.span),))
+            adjoint = self._on_face(trace, flux.target, self.signals.x, time).matrix().T
+            total += self._on_face(flux.boundary, flux.target, sources, time).then(adjoint)
+        return total
 
-    def lifting(time: float) -> Mat:
-        return compact(-inverse @ conditions(drivers, time))
-
-    def rate(time: float) -> System:
-        """The right-hand side, for the part of the state that meets the homogeneous conditions."""
-        both = [rows_of(assembler, model.dynamics, signals.x, sources, time) for sources in (signals.x, drivers)]
-        for force in natural:
-            trace = replace(force.boundary, terms=(Term(force.target, (), force.boundary.span),))
-            adjoint = on_face(trace, force.target, signals.x, time).matrix().T
-            for k, sources in enumerate((signals.x, drivers)):
-                both[k] += on_face(force.boundary, force.target, sources, time).then(adjoint)
-        A, B = both[0].matrix(), both[1]
-        if V is None:
+    def rate(self, time: float) -> System:
+        """dξ/dt, from ξ and from the inputs and disturbances."""
+        A, B = self._right_side(self.signals.x, time).matrix(), self._right_side(self.drivers, time)
+        if not self.projection:
             return A, B
-        return compact(V.T @ A @ V), (B + Columns(A @ lifting(time)) if model.step else B).then(V.T)
+        V, tests, _, inverse = self.projection
+        return compact(tests @ A @ V), (B + Columns(A @ (inverse @ -self._conditions(self.drivers, time)))).then(tests)
 
-    def step(time: float) -> System:
-        A, B = sample_system(rate, model.step, time, varying, model.tolerance) if model.step else rate(time)
+    def step(self, time: float, varying: bool) -> System:
+        """x[t+1], from x[t] and from the inputs and disturbances."""
+        model = self.model
+        if model.step:
+            A, B = sample_system(self.rate, model.step, time, varying, model.tolerance)
+        else:
+            A, B = self._right_side(self.signals.x, time).matrix(), self._right_side(self.drivers, time)
         if varying:
             require(float(model.horizon) * nonzeros(A), "the matrices of all the steps", model.horizon_span)
-        if V is None:
+        if not self.projection:
             return A, B
-        if not model.step:
-            # A `next` equation reads all of the old state, its boundary values included.
-            A = V.T @ rows_of(assembler, model.dynamics, signals.x, signals.x, time).matrix()
-            return compact(V @ A), B.then(V) + Columns(lifting(time))
-        return compact(V @ A @ V.T), B.then(V) + Columns(lifting(time + model.step.length))
+        V, tests, coordinates, inverse = self.projection
+        A, B = (A @ coordinates, B) if model.step else (tests @ A, B.then(tests))
+        lifting = inverse @ -self._conditions(self.drivers, time + (model.step.length if model.step else 0))
+        return compact(V @ A), B.then(V) + Columns(compact(lifting))
 
-    steps = over_time(model, terms, model.horizon, step)
+
+def assemble_plant(model: Model, signals: Signals, assembler: Assembler) -> tuple[Plant, tuple[Notice, ...]]:
+    weak = _WeakForm(*with_masses(model), signals, assembler)
+    terms = [t for equation in model.dynamics for t in equation.terms] + [t for b in model.boundaries for t in b.terms]
+    varying = any(term.varies_in_time for term in terms)
+    steps = over_time(model, terms, model.horizon, lambda time: weak.step(time, varying))
     strikes = steps.map(lambda system: system[1].select(slice(signals.u.size, None)).settled())
     sensed = [term for equation in model.outputs for term in equation.terms]
     read = functools.partial(rows_of, assembler, model.outputs, signals.y)
@@ -157,7 +193,7 @@ def assemble_plant(model: Model, signals: Signals, assembler: Assembler) -> tupl
         C=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.x, time).matrix()),
         F=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.w, time).matrix()),
     )
-    notice = euler_warning(rate(0)[0], model.step) if model.step and model.step.scheme == "euler" else None
+    notice = euler_warning(weak.rate(0)[0], model.step) if model.step and model.step.scheme == "euler" else None
     return plant, (notice,) if notice else ()
 
 

@@ -133,6 +133,7 @@ class Program:
             return self
         states = slice(None) if window.states is None else window.states
         rows, inputs = selection(states, n), selection(window.inputs, m).T
+        counted = selection(slice(None) if window.counted is None else window.counted, n)
 
         def on_states(matrix: Mat) -> Mat:
             return matrix if window.states is None else compact(matrix @ rows.T)
@@ -146,11 +147,7 @@ class Program:
             fence = z.fence and replace(
                 z.fence, near=sparse.csc_array(z.fence.near[:, window.channels]), sites=z.fence.sites[window.channels]
             )
-            C = (
-                z.C
-                if window.counted is None
-                else z.C.map(lambda C: C @ (pick := selection(window.counted, n)).T @ pick)
-            )
+            C = z.C if window.counted is None else z.C.map(lambda C: C @ counted.T @ counted)
             return replace(z, C=C.map(on_states), D=z.D.map(lambda D: D @ inputs), fence=fence)
 
         plant, old = self.plant, self.patterns

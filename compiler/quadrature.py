@@ -131,7 +131,7 @@ def support(expression: Expr, symbols: tuple[Expr, ...], box: Box, floor: float 
 def panels(expression: Expr, symbols: tuple[Expr, ...], box: Box, axis: int) -> Array:
     """Edges along one axis of the box, between which polynomials resolve the expression."""
     symbol, (low, high) = symbols[axis], box[axis]
-    if symbol not in expression.free_symbols:
+    if symbol not in expression.free_symbols or low == high:
         return np.array([low, high])
     others = [k for k, other in enumerate(symbols) if k != axis and other in expression.free_symbols]
     order = [symbols[k] for k in others] + [symbol]
@@ -233,5 +233,5 @@ def _fit_cut_panels(
         * weights
     )
     fit = np.einsum("cq,cqi->ci", weighted, cardinal(2 * (nodes - edges[panel, None]) / width - 1, ORDER))
-    place = [k[:, None] for k in np.unravel_index(line, values.shape[:-1])]
+    place = [np.asarray(k)[:, None] for k in np.unravel_index(line, values.shape[:-1])]
     values[(*place, panel[:, None] * ORDER + np.arange(ORDER))] = fit / unit_rule(ORDER)[1]

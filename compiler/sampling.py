@@ -105,7 +105,7 @@ def euler_warning(A: Mat, step: Step) -> Notice | None:
     longest = np.min(-2 * rates.real[spurious] / np.abs(rates[spurious]) ** 2)
     shorter = f", or a step below {longest:.2g}" if longest > 1e-6 * step.length else ""
     return Notice(
-        f"`euler` is unstable at this resolution: it amplifies a stable mode {growth[spurious].max():.4g} times in each step",
+        f"`euler` is unstable at this resolution: each step multiplies a stable mode by {growth[spurious].max():.4g}",
         step.span,
         f"use `exact` or `crank_nicolson`{shorter}",
     )

@@ -77,11 +77,9 @@ def footprint(expression: Expr, box: Box, floor: float = 1e-13) -> Box | None:
 
 def rule_for(axes: Sequence[Axis], low: float, high: float, edges: Sequence[float] | Array = (), thin: int = 1) -> Rule:
     """A rule for testing with the first axis: its own nodes if it has any, or else panels that resolve all the axes."""
-    own = [axis.edges(low, high)[:: 1 if axis.collocation else thin] for axis in axes]
-    # Spectral families only ask for panels that are narrow enough, so the finest of them serves all.
-    smooth = [e for e, axis in zip(own, axes, strict=True) if not axis.collocation]
-    walls = [e for e, axis in zip(own, axes, strict=True) if axis.collocation]
-    return axes[0].collocation or gauss(merge(low, high, max(smooth, key=len, default=()), *walls, edges))
+    # Between their walls the axes only ask for panels that are narrow enough, so the finest of them serves all.
+    finest = max((axis.edges(low, high)[::thin] for axis in axes if not axis.collocation), key=len, default=())
+    return axes[0].collocation or gauss(merge(low, high, finest, *(axis.walls for axis in axes), edges))
 
 
 def project(expression: Expr, basis: Basis, box: Box) -> Array:
@@ -107,8 +105,13 @@ def _integrate(expression: Expr, symbols: tuple[Expr, ...], axes: tuple[Axis, ..
         return np.zeros(Basis(axes).size)
     thin = 2 if len(axes) == 3 else 1
     rules = [rule_for([axis], *near[k], panels(expression, symbols, near, k), thin) for k, axis in enumerate(axes)]
-    tables = [axis.values(rule.nodes).T * rule.weights for axis, rule in zip(axes, rules, strict=True)]
-    return along(tables, sample(expression, symbols, rules)).ravel()
+    return tested(sample(expression, symbols, rules), axes, rules).ravel()
+
+
+def tested(values: Array, axes: Sequence[Axis], rules: Sequence[Rule]) -> Array:
+    """The integrals of sampled values against the products of the axes' functions, with an index for each axis."""
+    weighted = values * functools.reduce(np.multiply.outer, [rule.weights for rule in rules])
+    return along([axis.table(rule.nodes).T for axis, rule in zip(axes, rules, strict=True)], weighted)
 
 
 def _hankel(profile: Expr, centre: tuple[float, ...], radius: float, basis: Basis) -> Array:
@@ -127,8 +130,8 @@ def _hankel(profile: Expr, centre: tuple[float, ...], radius: float, basis: Basi
         return np.asarray((j0(phase) if len(axes) == 2 else 2 * rule.nodes * np.sinc(phase / np.pi)) @ weighted)
 
     # The transform is entire, so a Chebyshev series in the wavenumber is exact to round-off.
-    series = chebyshev.chebinterpolate(transform, int(0.6 * top * radius) + 30)
-    spectrum = chebyshev.chebval(2 * wavenumbers / top - 1, series)
+    series: Array = chebyshev.chebinterpolate(transform, int(0.6 * top * radius) + 30)
+    spectrum = np.asarray(chebyshev.chebval(2 * wavenumbers / top - 1, series))
     # An even function is its spectrum times a point source at 0; the shift identity then moves it to its centre.
     tables = []
     for axis, offset in zip(axes, centre, strict=True):

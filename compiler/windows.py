@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..dsl.expressions import Array
-from .matrices import Mat, components
+from .matrices import Mat, components, pattern_of
 from .program import Program, Window
 
 
@@ -60,10 +60,6 @@ def _is_nodal(program: Program) -> bool:
     return all(isinstance(space, int) or space.nodes is not None for space in program.signals.x.spaces.values())
 
 
-def _pattern_of(matrices: list[Mat]) -> Mat:
-    return sparse.csc_array(sum(abs(sparse.csr_array(matrix)) for matrix in matrices))
-
-
 def _touched(matrix: Mat, columns: Array) -> Array:
     """The rows in which these columns of a CSC matrix have entries."""
     return np.unique(matrix.indices[entries_of(matrix, columns)[0]])
@@ -91,11 +87,10 @@ class _Graph:
     def of(program: Program) -> _Graph:
         plant, outputs = program.plant, program.outputs
         A, B, E = (
-            _pattern_of(items)
-            for items in (list(plant.A.items), *([c.matrix() for c in s.items] for s in (plant.B, plant.E)))
+            pattern_of(items) for items in (plant.A.items, *([c.matrix() for c in s.items] for s in (plant.B, plant.E)))
         )
-        effects = sparse.vstack([B, *(_pattern_of(list(z.D.items)) for z in outputs)], format="csc")
-        C = sparse.vstack([_pattern_of(list(z.C.items)) for z in outputs], format="csc")
+        effects = sparse.vstack([B, *(pattern_of(z.D.items) for z in outputs)], format="csc")
+        C = sparse.vstack([pattern_of(z.C.items) for z in outputs], format="csc")
         return _Graph(A, E, effects, sparse.csc_array(effects.T), C)
 
     def window(self, program: Program, channels: Array, inputs: Array | None) -> Window:
@@ -132,8 +127,8 @@ def _by_output(program: Program) -> list[Window]:
         or not _is_nodal(program)
     ):
         return [whole(program)]
-    A, B = _pattern_of(list(plant.A.items)), _pattern_of([B.matrix() for B in plant.B.items])
-    z = sparse.hstack([_pattern_of(list(schedule.items)) for schedule in program.weighted()], format="csr")
+    A, B = pattern_of(plant.A.items), pattern_of([B.matrix() for B in plant.B.items])
+    z = sparse.hstack([pattern_of(schedule.items) for schedule in program.weighted()], format="csr")
     graph = sparse.vstack([sparse.hstack([A, B]), sparse.csr_array((m, n + m))]) + z.T @ z
     groups = [group for batch in components(graph, n) for group in zip(*batch, strict=True)]
     driven = [group for group in groups if len(group[1]) and len(group[0])]

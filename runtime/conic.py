@@ -92,7 +92,7 @@ def solve_conic(program: Program, workers: Workers) -> Optimum:
             raise _failure(program, f"its maps reach {value:.6g} in `{bound.span.text}`")
     rough = any(piece.status != "optimal" for piece in pieces)
     notice = Notice(
-        "the solver stopped short of its full accuracy: the controller is feasible, and its cost is right, but it may be slightly above the optimum",
+        "the solver stopped short of full accuracy: the cost is that of this controller, and may not be the least",
         model.objective.span,
     )
     route = "the eliminated form" if form.eliminated else "the SLP as written"

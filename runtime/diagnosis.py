@@ -65,7 +65,7 @@ def _feasible(program: Program, model: Model) -> bool:
 
 
 def _least(values: Sequence[float], feasible: Callable[[float], bool]) -> float | None:
-    """The first feasible value, where all after it are feasible too. Near values are tried first, as they are cheaper."""
+    """The first feasible value, where all after it are feasible too. Near values are cheaper, so they come first."""
     low, high = -1, 0
     while high < len(values) and not feasible(values[high]):
         low, high = high, (min(2 * high + 1, len(values) - 1) if high < len(values) - 1 else len(values))
@@ -165,11 +165,12 @@ def _stuck_modes(program: Program) -> Iterator[str]:
                 and (program.sensed or np.abs(hidden.T @ E).max() > 1e-8 * np.abs(E).max())
             ):
                 name, entry = program.signals.x.owner(int(np.abs(hidden[:, 0]).argmax()))
-                yield f"the mode with eigenvalue {np.real_if_close(value).item():.6g}, mostly {name}[{entry}], {verdict}"
+                eigenvalue = np.real_if_close(value).item()
+                yield f"the mode with eigenvalue {eigenvalue:.6g}, mostly {name}[{entry}], {verdict}"
 
 
 def _bounds(program: Program) -> Infeasible:
-    """Add the bounds one by one, and find the least that the first impossible one can reach under those before it."""
+    """Add the bounds one by one, and find how low the first impossible one can go under those before it."""
     model = program.model
     for k, bound in enumerate(model.bounds):
         objective = Objective(bound.summands, 0, bound.span)

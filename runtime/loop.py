@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..compiler.bases.axis import Basis
-from ..compiler.bases.trigonometric import Fourier
 from ..compiler.extent import extent
 from ..compiler.program import Program
 from ..compiler.quadrature import Box
@@ -41,13 +40,9 @@ class Bench:
         elif model.domain and model.domain.kind == "open":
             region = program.resolution.cell
         bases = [space for space in program.signals.x.spaces.values() if isinstance(space, Basis)]
-        spacing = (
-            tuple(axis.length / axis.size / (1 if isinstance(axis, Fourier) else 1.5) for axis in bases[0].axes)
-            if bases
-            else None
-        )
+        spacing = tuple(axis.length / axis.size for axis in bases[0].axes) if bases else None
         world = discretize(model, level=level, region=region, spacing=spacing)
-        return Bench(program, world, Sampling(world.axes, world.weights, cell))
+        return Bench(program, world, Sampling(world.axes, world.weights, cell, world))
 
     def energy(self, values: Values) -> Array:
         """The squared norm of some signals, for each run."""
@@ -61,6 +56,15 @@ class Bench:
             if field
             else (value * value).sum(axis=1)
         )
+
+    def within_box(self, disturbances: Values) -> Values:
+        """The same, but zero outside the box: that is where a field disturbance lives, on an open domain too."""
+        model = self.program.model
+        sides = zip(self.world.axes, model.domain.box if model.domain else (), strict=False)
+        inside = functools.reduce(np.multiply.outer, [(z >= low) & (z <= high) for z, (low, high) in sides], np.ones(1))
+        return {
+            name: value * inside if model.signals[name].size is None else value for name, value in disturbances.items()
+        }
 
     def run(
         self, law: Run | None, batch: int, strikes: Callable[[int], Values], steps: int, initial: Values | None = None

@@ -90,7 +90,7 @@ class Patches:
     patches: tuple[Patch, ...]
 
     def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
-        struck = weights.any(axis=1)
+        struck = np.asarray(weights.any(axis=1))
         response, loose = blank(program, weights.shape[1], strike), np.zeros_like(weights)
         inputs = np.zeros_like(response[1])
         for patch in self.patches:

@@ -33,7 +33,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """`squares` estimates the square of each `h2` in the model, by its text; `cost` the objective, if it is made of them."""
+    """Estimates of the square of each `h2` in the model, by its text, and of the objective if it is made of them."""
 
     runs: int
     squares: Mapping[str, Estimate]
@@ -46,7 +46,7 @@ def monte_carlo(program: Program, law: Law, runs: int, seed: int) -> MonteCarlo:
     if runs < 2 or not measures:
         raise Error("a Monte Carlo estimate needs at least two runs, and an `h2` in the model")
     bench, random = Bench.build(program, 0), np.random.default_rng(seed)
-    batch = max(1, min(SAMPLES // int(max(np.prod(bench.sampling.shape), program.sizes[0])), 1024))
+    batch = max(1, min(SAMPLES // max(int(np.prod(bench.sampling.shape)), program.sizes[0]), 1024))
     energies = np.hstack([_energies(bench, law, min(batch, runs - start), random) for start in range(0, runs, batch)])
     cost = None
     if weights := program.squares:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..compiler.bases.axis import Basis
-from ..compiler.bases.legendre import Legendre
+from ..compiler.bases.nodal import Cells
+from ..compiler.bases.trigonometric import Fourier, Standing
 from ..compiler.driver import compile_at, rough_terms
 from ..compiler.limits import TooLarge
 from ..compiler.local import Local, local_factors
@@ -29,7 +31,8 @@ from .workers import Workers
 FLOOR = 1e-6  # a state below this share of the peak is too faint to have a relative error of its own
 SEAM = 0.02  # the share of the period, on each side of the seam, that the response must not reach
 SKETCH = 6  # combinations of the channels on which two bases are compared
-LARGEST_DENSE, LARGEST_SPARSE, LONGEST_AXIS, HIGHEST_DEGREE = 3000, 2e8, 2100, 800
+LARGEST_DENSE, LARGEST_SPARSE, HIGHEST_DEGREE = 3000, 2e8, 800
+LONGEST_AXIS: dict[type, int] = {Fourier: 60_000, Standing: 2000, Cells: 3000}
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,8 @@ def refine(model: Model) -> Refined:
             if len(trials) > 1 and trials[-1].total > 2 * trials[-2].total:
                 raise _diverging(trials) from None
             raise
-        error, factor = None, GROWTH
+        error: float | None = None
+        factor: float | None = GROWTH
         if trials:
             changes.append(_change(trials[-1], trial))
         trials = [*trials[-4:], trial]
@@ -100,10 +104,10 @@ def refine(model: Model) -> Refined:
                 )
                 program = replace(program, notices=(*program.notices, notice))
             return Refined(program, tuple(levels), trial.optimum)
-        elif (room := _room(trial.program)) < 1.15:
-            break
+        elif (room := _room(trial.program)) < 1.15 or (len(changes) > 3 and room < 6 and factor > 20 * room):
+            break  # there is no room left, or nowhere near what the rate so far asks for
         else:
-            resolution = resolution.finer(min(factor, room))
+            resolution = resolution.finer(min(factor, 2, room))
     raise _stalled(trial.program, model, levels)
 
 
@@ -122,7 +126,7 @@ def _try(program: Program) -> _Trial:
     if program.resolution.windowed:
         assert program.patterns.uw is not None
         channels, centres, exact = np.flatnonzero(weights.any(axis=1)), sites_of(program, found), False
-        inputs = np.unique(np.concatenate([program.patterns.uw.column(j)[0] for j in channels]))
+        inputs = np.unique(np.concatenate([program.patterns.uw.column(int(j))[0] for j in channels]))
         proxy, weights = program.restrict(Window(channels, inputs)), weights[channels]
     elif len(found) > SKETCH:
         weights = weights @ np.random.default_rng(0).normal(size=(len(found), SKETCH))
@@ -145,7 +149,7 @@ def _change(coarse: _Trial, fine: _Trial) -> float:
         old = coarse.program.signals.x.spaces[name]
         before = np.moveaxis(coarse.x[:, coarse.program.signals.x.rows(name)], 1, 0)
         if isinstance(space, Basis) and isinstance(old, Basis):
-            factors = [np.asarray(f @ np.eye(f.shape[1])) for f in local_factors(Local(), old, space) or ()]
+            factors = local_factors(Local(), old, space) or []
             before = along(factors, before.reshape(*old.shape, -1)).reshape(space.size, len(fine.x), -1)
         difference = fine.x[:, fine.program.signals.x.rows(name)] - np.moveaxis(before, 0, 1)
         squares += np.einsum("lic,lic->l", difference, difference)
@@ -166,7 +170,7 @@ def _forecast(trials: list[_Trial], changes: list[float], model: Model) -> tuple
     modes = [float(np.mean(trial.program.resolution.modes)) for trial in trials]
     ratio, order = modes[-1] / modes[-2], _order(modes, changes, 2, 3)
     error = 1.3 * changes[-1] / np.sqrt(ratio ** (2 * order) - 1)
-    steps = [abs(b.total - a.total) for a, b in zip(trials, trials[1:], strict=False)]
+    steps = [abs(b.total - a.total) for a, b in itertools.pairwise(trials)]
     cost_order = max(_order(modes, steps, 1, 4), 1)
     cost_error = steps[-1] / (ratio**cost_order - 1) / max(trials[-1].total, 1e-12 * trials[-1].sizes.max() ** 2)
     # The probes see little of white noise, so there the cost is held to more. Under a pattern it converges unevenly.
@@ -175,7 +179,7 @@ def _forecast(trials: list[_Trial], changes: list[float], model: Model) -> tuple
     if max(excess) <= 1:
         return float(error), None
     needed = max((1.3 * excess[0]) ** (1 / order), (1.3 * excess[1]) ** (1 / cost_order))
-    return float(error), float(np.clip(needed, 1.25, 2.0)) if len(changes) > 1 else GROWTH
+    return float(error), max(float(needed), 1.25) if len(changes) > 1 else GROWTH
 
 
 def _at_seam(trial: _Trial) -> float:
@@ -189,9 +193,9 @@ def _at_seam(trial: _Trial) -> float:
                 rule = gauss(merge(axis.low, axis.low + width, axis.edges(axis.low, axis.low + width)))
                 nodes = np.append(rule.nodes, axis.low + axis.high - rule.nodes)
                 for probe in range(x.shape[-1]):
-                    table = axis.values(nodes + (0 if trial.centres is None else trial.centres[probe, k]))
-                    values = np.tensordot(table * np.sqrt(np.tile(rule.weights, 2))[:, None], x[..., probe], (1, k + 1))
-                    squares += (np.moveaxis(values, 1, 0).reshape(len(x), -1) ** 2).sum(axis=1)
+                    table = axis.table(nodes + (0 if trial.centres is None else trial.centres[probe, k]))
+                    values = np.moveaxis(along([None] * (k + 1) + [table], x[..., probe]), k + 1, -1)
+                    squares += (values**2 @ np.tile(rule.weights, 2)).reshape(len(x), -1).sum(axis=1)
                 worst = np.maximum(worst, np.sqrt(squares) / trial.sizes)
     return float(worst.max())
 
@@ -202,9 +206,7 @@ def _room(program: Program) -> float:
     width = nonzeros(A) / n
     columns = min(m + p, 64) * min(program.lags(), 20)
     spaces = [space for space in program.signals.x.spaces.values() if isinstance(space, Basis)]
-    axes = [
-        HIGHEST_DEGREE / a.size if isinstance(a, Legendre) else LONGEST_AXIS / a.size for s in spaces for a in s.axes
-    ]
+    axes = [LONGEST_AXIS.get(type(axis), HIGHEST_DEGREE) / axis.size for space in spaces for axis in space.axes]
     largest = LARGEST_DENSE if width > n / 10 else LARGEST_SPARSE / (columns + 10 * width)
     return float(min([(largest / n) ** (1 / len(program.resolution.modes)), *axes]))
 

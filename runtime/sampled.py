@@ -8,16 +8,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..compiler.bases.axis import Axis, Basis
 from ..compiler.bases.trigonometric import Fourier
-from ..compiler.matrices import along
+from ..compiler.limits import require
+from ..compiler.matrices import Mat, along, compact, stack
 from ..compiler.operators import Layout
 from ..compiler.program import Program
 from ..compiler.quadrature import Box
 from ..compiler.shapes import rule_for
 from ..dsl.errors import Error
 from ..dsl.expressions import Array
+from .physical import World
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,44 +33,55 @@ class Sampling:
     axes: tuple[Array, ...]
     weights: tuple[Array, ...] | None = None
     cell: Box | None = None
+    world: World | None = None  # the plant whose grid this is, which knows what lies between its nodes
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes))
 
     @functools.cached_property
-    def _tables(self) -> dict[tuple[Axis, int, bool], Array]:
+    def _tables(self) -> dict[tuple[Axis, int, bool], Mat]:
         return {}
 
-    def _table(self, axis: Axis, k: int, reading: bool = False) -> Array:
+    def _table(self, axis: Axis, k: int, reading: bool = False) -> Mat:
         if (key := (axis, k, reading)) not in self._tables:
             self._tables[key] = self._reader(axis, k) if reading else self._writer(axis, k)
         return self._tables[key]
 
-    def _writer(self, axis: Axis, k: int) -> Array:
-        nodes = self.axes[k]
-        return (
-            axis.values(nodes) * ((nodes >= self.cell[k][0]) & (nodes < self.cell[k][1]))[:, None]
-            if self.cell
-            else axis.values(nodes)
-        )
+    def _writer(self, axis: Axis, k: int) -> Mat:
+        nodes, table = self.axes[k], axis.table(self.axes[k])
+        return _scaled(1.0 * ((nodes >= self.cell[k][0]) & (nodes < self.cell[k][1])), table) if self.cell else table
 
-    def _reader(self, axis: Axis, k: int) -> Array:
-        nodes = self.axes[k]
-        if self.weights is not None and not axis.collocation:
-            return np.asarray(self._table(axis, k).T * self.weights[k])
+    def _reader(self, axis: Axis, k: int) -> Mat:
+        edges = self.world.edges[k] if self.world else None
+        if self.weights is not None and edges is None and not axis.collocation:
+            return _scaled(self.weights[k], self._table(axis, k)).T
+        rule = rule_for([axis], axis.low, axis.high, self.axes[k] if edges is None else edges)
+        if self.world:
+            chunks = np.array_split(rule.nodes, 1 + len(rule.nodes) // 4096)
+            between = stack([compact(self.world.interpolation(k, chunk)) for chunk in chunks])
+        else:
+            between = self._spline(axis, self.axes[k], rule.nodes)
+        table = _scaled(rule.weights, axis.table(rule.nodes)).T
+        return table @ (between if isinstance(table, np.ndarray) else _operator(between))
+
+    def _spline(self, axis: Axis, nodes: Array, points: Array) -> Array:
+        """The matrix from samples to the values of their cubic spline, which is zero well past their ends."""
         from scipy.interpolate import make_interp_spline
 
-        rule, order = rule_for([axis], axis.low, axis.high, nodes), np.eye(len(nodes))
+        require(
+            2.0 * len(nodes) * len(points),
+            "interpolation from this grid",
+            remedy="use fewer points, or the controller's own grid",
+        )
+        samples = np.eye(len(nodes))
         if isinstance(axis, Fourier) and not self.cell:
             # On a torus the spline closes on itself; a last node that repeats the first is left out.
             count = len(nodes) - np.isclose(nodes[-1] - nodes[0], axis.length)
-            closed = np.append(nodes[:count], nodes[0] + axis.length), np.vstack([order[:count], order[:1]])
-            spline = make_interp_spline(*closed, bc_type="periodic")(rule.nodes)
-        else:
-            spline = make_interp_spline(nodes, order, k=min(3, len(nodes) - 1))(rule.nodes)
-            spline[(rule.nodes < 2 * nodes[0] - nodes[1]) | (rule.nodes > 2 * nodes[-1] - nodes[-2])] = 0
-        return np.asarray(axis.values(rule.nodes).T * rule.weights @ spline)
+            closed = np.append(nodes[:count], nodes[0] + axis.length), np.vstack([samples[:count], samples[:1]])
+            return np.asarray(make_interp_spline(*closed, bc_type="periodic")(points))
+        near = (points >= 2 * nodes[0] - nodes[1]) & (points <= 2 * nodes[-1] - nodes[-2])
+        return np.asarray(make_interp_spline(nodes, samples)(points) * near[:, None])
 
     def stack(
         self,
@@ -98,7 +112,7 @@ class Sampling:
         return values
 
     def accept(self, layout: Layout, given: Any, what: str) -> dict[str, Array]:
-        """What a user gave for some signals, as one run: by name or, for a lone signal, bare; a field may be a function."""
+        """A user's values, as one run. They go by name, unless there is one signal, and a field may be a function."""
         if not isinstance(given, Mapping):
             if len(layout.spaces) > 1:
                 raise Error(
@@ -123,6 +137,19 @@ class Sampling:
                 raise Error(f"`{name}` in {what} is not finite")
             values[name] = np.broadcast_to(array, shape)[None]
         return values
+
+
+def _scaled(factors: Array, table: Mat) -> Mat:
+    """The table with its rows scaled."""
+    if isinstance(table, np.ndarray):
+        return factors[:, None] * table
+    return _operator(sparse.diags_array(factors)) @ table
+
+
+def _operator(matrix: Mat) -> Mat:
+    from scipy.sparse.linalg import aslinearoperator
+
+    return aslinearoperator(matrix)
 
 
 def open_cell(program: Program) -> Box | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,7 +19,8 @@ from .probes import Probe, probes, sites_of
 from .refinement import FLOOR
 
 LEVELS = range(-1, 4)
-MOST_CHANNELS = {"vector": 256, "field": 40, "windowed": 16}
+MOST_CHANNELS = (256, 40, 16)  # that are simulated: of a vector model, of a field, and of a field in windows
+BATCH = 300_000  # coefficients in all the runs that go at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,45 +50,32 @@ class Simulation:
         return np.asarray(self.energy > FLOOR**2 * max(self.energy.max(), self.energy_uncontrolled[0]))
 
 
-def simulate_strikes(program: Program, maps: Maps, law: Callable[[], Law], steps: int, feedback: bool) -> Simulation:
-    """A unit strike at time 0 on each channel, with the energies added up."""
-    kind = "windowed" if program.resolution.windowed else "field" if program.resolution.modes else "vector"
-    found, weights, complete = probes(program, MOST_CHANNELS[kind])
+def simulate_strikes(program: Program, maps: Maps, law: Law | None, steps: int) -> Simulation:
+    """A unit strike at time 0 on each channel, with the energies added up. Without a law, the plan is replayed."""
+    windowed = program.resolution.windowed
+    found, weights, complete = probes(program, MOST_CHANNELS[bool(program.resolution.modes) + windowed])
     notes = [] if complete else [f"the simulator took a fixed sample of {len(found)} strikes"]
     if any(probe.bump is not None for probe in found):
         notes[0] += ", with smooth bumps of unit norm for a field disturbance"
-    if not feedback:
+    if not law:
         notes.append("the planned inputs were replayed on the plant, without feedback")
-    groups = [[k] for k in range(len(found))] if kind == "windowed" else [list(range(len(found)))]
-    planned = [maps.respond(program, weights[:, group]) for group in groups[:1]]
+    batch = 1 if windowed else max(1, BATCH // program.sizes[0])
+    groups = [slice(start, start + batch) for start in range(0, len(found), batch)]
+
+    def strike(bench: Bench, group: slice) -> Simulation:
+        struck, (x, u) = _struck(bench, found[group]), maps.respond(program, weights[:, group])
+        if steps >= len(x):  # past the end of a `fir` response, the closed loop works on what is left
+            x = _predict(program, law or (lambda: _replay(u)), 0 * x[0], lambda t: weights[:, group] * (t == 0), steps)
+        return _compare(bench, law() if law else _replay(u), x.shape[2], lambda t: {} if t else struck, x, steps)
 
     def attempt(level: int) -> Simulation:
-        parts = []
-        for group in groups:
-            some = [found[k] for k in group]
-            bench = Bench.build(program, level, sites_of(program, some)[0] if kind == "windowed" else None)
-            x, u = planned[0] if group is groups[0] else maps.respond(program, weights[:, group])
-            run: Run = law()() if feedback else lambda t, seen, u=u: u[t] if t < len(u) else 0 * u[0]  # type: ignore[misc]
-            struck = _struck(bench, some)
-            # Past the end of a `fir` response the basis predicts what its closed loop does with the leftover.
-            predicted = (
-                x
-                if steps < len(x)
-                else _predict(program, law(), np.zeros_like(x[0]), lambda t: weights * (t == 0), steps)
-            )
-            parts.append(
-                _compare(bench, run, len(some), lambda t, struck=struck: {} if t else struck, predicted, steps)
-            )  # type: ignore[misc]
-        energy = sum(part.energy for part in parts)
-        with np.errstate(all="ignore"):
-            error = np.sqrt(sum(np.nan_to_num(part.relative_error**2 * part.energy) for part in parts) / energy)
-        free = sum(part.energy_uncontrolled for part in parts)
-        return replace(
-            parts[0],
-            energy=np.asarray(energy),
-            energy_uncontrolled=np.asarray(free),
-            relative_error=np.nan_to_num(error),
+        shared = None if windowed else Bench.build(program, level)
+        parts = [strike(shared or Bench.build(program, level, sites_of(program, found[g])[0]), g) for g in groups]
+        energy, free = (
+            np.sum([getattr(part, name) for part in parts], axis=0) for name in ("energy", "energy_uncontrolled")
         )
+        missed = np.sum([part.relative_error**2 * part.energy for part in parts], axis=0)
+        return replace(parts[0], energy=energy, energy_uncontrolled=free, relative_error=_relative(missed, energy))
 
     result = converged(program, attempt)
     return replace(result, notes=(*notes, *result.notes))
@@ -105,7 +93,7 @@ def simulate_scenario(
 
         def strikes(t: int) -> Values:
             now = {name: values[t] for name, values in disturbances.items() if t < len(values)}
-            return bench.sampling.accept(signals.w, now, f"the disturbance at step {t}")
+            return bench.within_box(bench.sampling.accept(signals.w, now, f"the disturbance at step {t}"))
 
         def weights(t: int) -> Array:
             stacked = bench.sampling.stack(signals.w, strikes(t), 1)
@@ -144,7 +132,7 @@ def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulat
                 np.abs(fine.relative_error - coarse.relative_error), np.abs(np.sqrt(coarse.energy / fine.energy) - 1)
             )
         coarse, drift = fine, float(moves[seen].max(initial=0))
-        if np.all(moves[seen] <= np.maximum(fine.relative_error[seen] / 5, tolerance / 20)):
+        if np.all(moves[seen] <= np.maximum(fine.relative_error[seen] / 5, tolerance / 10)):
             return replace(fine, own_error=drift)
     moved = (
         f"its figures still moved by {drift:.1g} when its grid was last refined"
@@ -152,6 +140,14 @@ def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulat
         else "it could afford one grid only"
     )
     return replace(coarse, own_error=drift, notes=(f"the simulator has not converged: {moved}",))
+
+
+def _relative(missed: Array, energy: Array) -> Array:
+    return np.asarray(np.sqrt(np.divide(missed, energy, out=np.zeros_like(energy), where=energy != 0)))
+
+
+def _replay(inputs: Array) -> Run:
+    return lambda t, seen: inputs[t] if t < len(inputs) else 0 * inputs[0]
 
 
 def _struck(bench: Bench, some: list[Probe]) -> Values:
@@ -168,7 +164,7 @@ def _struck(bench: Bench, some: list[Probe]) -> Values:
     return values
 
 
-def _predict(program: Program, law: Law, initial: Array, weights: Callable[[int], Array], steps: int) -> list[Array]:
+def _predict(program: Program, law: Law, initial: Array, weights: Callable[[int], Array], steps: int) -> Array:
     """The same closed loop, with the plant in coefficients."""
     plant, run, struck = program.plant, law(), weights(0)
     x = [initial + plant.E(0).dot(struck)]
@@ -176,7 +172,7 @@ def _predict(program: Program, law: Law, initial: Array, weights: Callable[[int]
         u = run(t, plant.C(t) @ x[t] + plant.F(t) @ struck if program.sensed else x[t])
         struck = weights(t + 1)
         x.append(plant.A(t) @ x[t] + plant.B(t).dot(u) + plant.E(t + 1).dot(struck))
-    return x
+    return np.array(x)
 
 
 def _compare(
@@ -184,7 +180,7 @@ def _compare(
     run: Run,
     batch: int,
     strikes: Callable[[int], Values],
-    predicted: Iterable[Array],
+    predicted: Array,
     steps: int,
     initial: Values | None = None,
 ) -> Simulation:
@@ -206,10 +202,10 @@ def _compare(
                 }
                 figures.append([bench.energy(values).sum() for values in (state.values, free.values, misses)])
         energy, uncontrolled, missed = np.array(figures).T
-        error = np.sqrt(np.divide(missed, energy, out=np.zeros_like(energy), where=energy != 0))
-    histories = [
+        error = _relative(missed, energy)
+    x_history, u_history = [
         {name: np.array([step[name] for step in series]) for name in series[0]} for series in (states, inputs[:-1])
     ]
     return Simulation(
-        energy, np.where(np.isnan(uncontrolled), np.inf, uncontrolled), error, bench.world.axes, *histories
+        energy, np.where(np.isnan(uncontrolled), np.inf, uncontrolled), error, bench.world.axes, x_history, u_history
     )

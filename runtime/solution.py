@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, overload
 
@@ -93,11 +93,11 @@ class Solution:
         return Kernel(self._program, self._maps if controlled else OpenLoop(), name, source, strike)
 
     def gains(self, steps: int | None = None) -> Array:
-        """K, indexed [t, τ, input, measurement], with u[t] = Σ K[t, τ] x[t − τ], or y[t − τ] under output feedback."""
+        """K[t, τ, input, measurement], with u[t] = Σ K[t, τ] x[t − τ], or y[t − τ] under output feedback."""
         return gains_of(self._whole, self._law, self._steps(steps))
 
     def controller(self, grid: Array | Sequence[Array] | None = None) -> Controller:
-        """A controller at time 0. Its fields are sampled on `grid`, one array for each axis, or on a grid of its own."""
+        """A controller at time 0. Fields are sampled on `grid`, one array for each axis, or on a grid of its own."""
         return Controller(
             self._whole, self._law, own_sampling(self._whole) if grid is None else user_sampling(self._whole, grid)
         )
@@ -149,10 +149,8 @@ class Solution:
             feedback = not (
                 self._program.resolution.windowed or (self.model.basis and self.model.basis.family == "grid")
             )
-        law: Callable[[], Law] = lambda: self._law  # noqa: E731
-        return simulate_strikes(
-            self._whole if feedback else self._program, self._maps, law, self._steps(steps), feedback
-        )
+        program, law = (self._whole, self._law) if feedback else (self._program, None)
+        return simulate_strikes(program, self._maps, law, self._steps(steps))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """A picture of the response at each step, with the actuators coloured by effort; saved if there is a path."""

@@ -29,9 +29,9 @@ def check(solution: Solution) -> tuple[Simulation | None, list[Notice]]:
     if not worst <= model.tolerance:
         chosen = model.basis is not None and bool(model.basis.modes or model.basis.dx or model.basis.period)
         notices.append(Notice(
-            f"the simulated response differs from that of the basis by up to {100 * worst:.3g} %, more than the tolerance",
+            f"the basis misses the simulated response by up to {100 * worst:.3g} %, more than the tolerance",
             model.basis.span if model.basis else None,
-            "refine the basis, or leave out the `basis` line" if chosen else "lower `tolerance`, and see if the cost moves",
+            "refine it, or leave out the `basis` line" if chosen else "lower `tolerance`, and see if the cost moves",
         ))  # fmt: skip
     if longer and not longer.energy[-model.horizon :].max() < longer.energy[: model.horizon].max():
         notices.append(Notice(f"in the simulator the loop does not settle within {SETTLING * model.horizon} steps"))

@@ -44,6 +44,15 @@ class Axis(ABC):
     def edges(self, low: float, high: float) -> Array:
         """Edges of panels that resolve every function between low and high."""
 
+    @property
+    def walls(self) -> tuple[float, ...]:
+        """Where the functions are not smooth."""
+        return ()
+
+    def table(self, points: Array) -> Mat:
+        """`values`, perhaps as an operator that applies them without holding them."""
+        return self.values(points)
+
     def transfer(self, source: Axis, derivative: int) -> Mat | None:
         """The matrix ⟨f_i, g_j^(derivative)⟩ from another axis to this one, where an identity gives it."""
         return None
@@ -83,6 +92,11 @@ class Basis:
         rules = [axis.collocation for axis in self.axes]
         return None if None in rules else mesh([rule.nodes for rule in rules if rule])
 
+    @property
+    def root_weights(self) -> Array:
+        """For a nodal basis, the coefficients of the constant 1."""
+        return np.asarray(np.sqrt(mesh([a.collocation.weights for a in self.axes if a.collocation]).prod(axis=1)))
+
     def replace(self, index: int, axis: Axis) -> Basis:
         return Basis((*self.axes[:index], axis, *self.axes[index + 1 :]))
 
@@ -109,12 +123,12 @@ class Basis:
 
     def synthesize(self, coefficients: Array, grid: Sequence[Array]) -> Array:
         """The fields whose coefficients are the columns, on a tensor grid; the last index counts the fields."""
-        tables = [axis.values(nodes) for axis, nodes in zip(self.axes, grid, strict=True)]
+        tables = [axis.table(nodes) for axis, nodes in zip(self.axes, grid, strict=True)]
         return along(tables, coefficients.reshape(*self.shape, -1))
 
-    def analyze(self, values: Array, grid: Sequence[Array], weights: Sequence[Array]) -> Array:
-        """The coefficients of sampled fields, laid out as `synthesize` returns them."""
-        tables = [axis.values(nodes).T * w for axis, nodes, w in zip(self.axes, grid, weights, strict=True)]
+    def analyze(self, values: Array, grid: Sequence[Array]) -> Array:
+        """The transpose of `synthesize`: the coefficients of fields whose samples hold their quadrature weights."""
+        tables = [axis.table(nodes).T for axis, nodes in zip(self.axes, grid, strict=True)]
         return along(tables, values).reshape(self.size, -1)
 
 

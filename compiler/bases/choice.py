@@ -8,17 +8,21 @@ import numpy as np
 
 from ...dsl.errors import ModelError, Unsupported
 from ...dsl.expressions import Z
-from ...dsl.model import Domain, Model, Signal
-from ...dsl.terms import Linear
+from ...dsl.model import Domain, Model
+from ...dsl.terms import Differentiate, Impulse, Linear
 from ..boundary import as_local, axis_conditions, classify, velocities
 from ..limits import require
+from ..mass import with_masses
 from ..operators import Space
-from ..quadrature import merge
+from ..quadrature import kinks, merge
 from ..resolution import Resolution
 from .axis import Axis, Basis
+from .elements import Elements
 from .legendre import Legendre
 from .nodal import Cells
 from .trigonometric import Fourier, Standing
+
+MOST_PIECES = 24
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ def choose_spaces(model: Model, resolution: Resolution) -> Spaces:
         return Spaces(spaces, None)
     domain, span = model.domain, model.basis.span if model.basis else model.domain.span
     require(20 * np.prod([2.0 * modes + 1 for modes in resolution.modes]), "this basis", span)
-    require(30.0 * max(resolution.modes) ** 2, "the quadrature of this basis", span)
+    require(30.0 * max(resolution.modes) ** 2 * (domain.kind == "bounded"), "the quadrature of this basis", span)
     if model.basis and model.basis.family == "grid":
         grid = Basis(tuple(_grid(domain, k, count) for k, count in enumerate(resolution.modes)))
         return Spaces(spaces | {signal.name: grid for signal in fields}, grid)
@@ -78,7 +82,7 @@ def image_space(part: Linear, spaces: Spaces) -> Space:
             elif isinstance(axis := space.axes[k], Standing):
                 images.add(axis.image(local.orders[k] + (local.outer == k)))
             else:
-                images.add(axis)
+                images.add(None if isinstance(axis, Elements) and local.orders[k] else axis)
         if len(images) == 1 and (image := images.pop()):
             basis = basis.replace(k, image)
     return basis
@@ -115,8 +119,15 @@ def _spectral(model: Model, resolution: Resolution) -> tuple[Basis, dict[str, Ba
                 )
         elif family == "legendre" or not _diagonal(model, k):
             nodes = None
-        axes.append(Standing(*side, modes, nodes) if nodes else Legendre(*side, modes))
-    common, states = Basis(tuple(axes)), {}
+        breaks = () if nodes else _breaks(model, k)
+        axes.append(
+            Standing(*side, modes, nodes)
+            if nodes
+            else Elements(*side, modes, breaks)
+            if breaks
+            else Legendre(*side, modes)
+        )
+    common, states = Basis(tuple(axes)), dict[str, Basis]()
     for (name, k), found in conditions.items():
         if isinstance(axis := common.axes[k], Legendre):
             if axis.degree < len(found):
@@ -133,7 +144,7 @@ def _standing_ends(model: Model, axis: int) -> tuple[bool, bool] | None:
     for boundary in model.boundaries:
         if boundary.axis == axis:
             term, signal = boundary.terms[0], model.signals[boundary.terms[0].signal]
-            local = as_local(term) if signal.role == "state" and signal.size is None else None
+            local = as_local(term) if signal.is_field_state else None
             if (
                 len(boundary.terms) > 1
                 or not local
@@ -147,15 +158,11 @@ def _standing_ends(model: Model, axis: int) -> tuple[bool, bool] | None:
 
 def _diagonal(model: Model, axis: int) -> bool:
     """Whether standing waves are eigenfunctions of the dynamics along the axis, so that they decouple it."""
-
-    def is_field(signal: Signal) -> bool:
-        return signal.role == "state" and signal.size is None
-
     held = {boundary.terms[0].signal for boundary in model.boundaries if boundary.axis == axis}
     held |= {rate for field, rate in velocities(model).items() if field in held}
     for equation in model.dynamics:
-        if is_field(model.signals[equation.target]):
-            parts = [as_local(term) for term in equation.terms if is_field(model.signals[term.signal])]
+        if model.signals[equation.target].is_field_state:
+            parts = [as_local(term) for term in equation.terms if model.signals[term.signal].is_field_state]
             if equation.target not in held or any(
                 not p or p.coefficient.has(Z[axis]) or p.orders[axis] % 2 for p in parts
             ):
@@ -163,11 +170,32 @@ def _diagonal(model: Model, axis: int) -> bool:
     return model.step is not None
 
 
+def _breaks(model: Model, axis: int) -> tuple[float, ...]:
+    """Where the solution has a kink across the axis, if the equation is one that continuous pieces can hold."""
+    found, diffuses, (model, masses) = [], False, with_masses(model)
+    assert model.domain is not None
+    for term in (*masses.values(), *(term for equation in model.dynamics for term in equation.terms)):
+        local = as_local(term) if model.signals[term.signal].size is None else None
+        order = sum(p.order for p in term.chain if isinstance(p, Differentiate) and p.axis == axis)
+        divergence_form = local and (local.outer == axis or not local.coefficient.has(Z[axis]))
+        if order > 2 or (order == 2 and not divergence_form):
+            return ()
+        diffuses |= order == 2
+        if local:
+            found += kinks(local.coefficient, Z[axis], *model.domain.box[axis])
+        if model.domain.dimension == 1:
+            found += [point for p in term.chain if isinstance(p, Impulse) for point in p.points[:, 0]]
+    low, high = model.domain.box[axis]
+    breaks = merge(low, high, found)
+    useful = diffuses and model.step and len(breaks) <= MOST_PIECES and np.diff(breaks).min() > 1e-4 * (high - low)
+    return tuple(map(float, breaks[1:-1])) if useful and not model.basis else ()
+
+
 def _roomy(axis: Axis) -> Axis:
     """Polynomials enough to hold the functions of a bounded axis after a smooth operation on them."""
     if isinstance(axis, Standing | Legendre):
         return Legendre(axis.low, axis.high, int(axis.size * (1.8 if isinstance(axis, Standing) else 1.25)) + 12)
-    return axis
+    return replace(axis, modes=int(axis.modes * 1.25) + 8, continuous=False) if isinstance(axis, Elements) else axis
 
 
 def _grid(domain: Domain, axis: int, count: int) -> Cells:

@@ -41,7 +41,7 @@ class Legendre(Axis):
 
     def values(self, points: Array, derivative: int = 0) -> Array:
         plain = self._plain(points, derivative)
-        return plain @ _rotation(self) if self.conditions else plain
+        return np.asarray(plain @ _rotation(self)) if self.conditions else plain
 
     def _plain(self, points: Array, derivative: int) -> Array:
         table = legendre.legvander(2 * (points - self.low) / self.length - 1, self.degree)

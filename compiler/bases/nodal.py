@@ -16,26 +16,30 @@ from .axis import Axis
 class Cells(Axis):
     """In each cell, the Lagrange polynomials of `order` Gauss nodes. Order 1 is a plain grid."""
 
-    walls: tuple[float, ...]
+    borders: tuple[float, ...]
     order: int
     periodic: bool = False
 
     @property
     def size(self) -> int:
-        return (len(self.walls) - 1) * self.order
+        return (len(self.borders) - 1) * self.order
 
     @property
     def label(self) -> str:
-        cells = len(self.walls) - 1
+        cells = len(self.borders) - 1
         return f"grid(dx = {self.length / cells:.6g})" if self.order == 1 else f"{cells} cells of {self.order} nodes"
 
     @property
     def collocation(self) -> Rule:
-        rule = gauss(np.array(self.walls), self.order)
+        rule = gauss(np.array(self.borders), self.order)
         return Rule(rule.nodes, rule.weights)
 
     def edges(self, low: float, high: float) -> Array:
-        return np.array(self.walls)
+        return np.array(self.borders)
+
+    @property
+    def walls(self) -> tuple[float, ...]:
+        return self.borders
 
     def values(self, points: Array, derivative: int = 0) -> Array:
         if derivative:
@@ -44,7 +48,7 @@ class Cells(Axis):
                 help="fields are held on a grid under `basis grid` and under `radius` or `speed`; "
                 "choose another basis, or bound the field with `leak`",
             )
-        walls = np.array(self.walls)
+        walls = np.array(self.borders)
         if self.periodic:
             points = self.low + (points - self.low) % self.length
         cell = np.clip(np.searchsorted(walls, points, side="right") - 1, 0, len(walls) - 2)

@@ -14,6 +14,9 @@ from ..matrices import Mat, selection
 from ..symbolic import identities as symbolic
 from .axis import RADIANS, Axis
 
+LONG_AXIS = 700  # functions from which a table of their values costs more than an FFT
+STENCIL = 20  # points of interpolation: at eight to a wavelength, they are off by 1e-9 in the highest mode
+
 
 @dataclass(frozen=True)
 class Trigonometric(Axis):
@@ -43,7 +46,7 @@ class Trigonometric(Axis):
     def edges(self, low: float, high: float) -> Array:
         return np.linspace(low, high, 2 + int(self.wavenumbers.max(initial=0) * (high - low) / RADIANS))
 
-    def table(self, zero: Expr, pair: Expr, offset: float = 0.0) -> Mat:
+    def blocks(self, zero: Expr, pair: Expr, offset: float = 0.0) -> Mat:
         """One identity for all wavenumbers: a block-diagonal matrix over all the numbered functions."""
         at = {symbolic.WAVENUMBER: self.wavenumbers, symbolic.PERIOD: self.length, symbolic.OFFSET: offset}
         first = 1 + 2 * np.arange(self.modes)
@@ -53,7 +56,7 @@ class Trigonometric(Axis):
         return sparse.csr_array((np.concatenate(data), (rows, columns)), shape=(2 * self.modes + 1,) * 2)
 
     def derivative(self, order: int) -> Mat:
-        once = self.table(symbolic.identities(True).derivative, symbolic.identities().derivative)
+        once = self.blocks(symbolic.identities(True).derivative, symbolic.identities().derivative)
         return functools.reduce(lambda a, b: a @ b, [once] * order, sparse.eye_array(once.shape[0], format="csr"))
 
     def values(self, points: Array, derivative: int = 0) -> Array:
@@ -98,16 +101,42 @@ class Fourier(Trigonometric):
     def label(self) -> str:
         return f"fourier(modes = {self.modes}, period = {self.length:.6g})"
 
+    def table(self, points: Array) -> Mat:
+        """On a long axis: an FFT onto a finer even grid, and interpolation from there."""
+        if self.size < LONG_AXIS or len(points) < STENCIL**2:
+            return self.values(points)
+        from scipy import fft
+        from scipy.sparse.linalg import LinearOperator
+
+        count = fft.next_fast_len(4 * self.size, real=True)
+        cell, offset = np.divmod(points / self.length * count, 1)
+        stencil = np.arange(STENCIL) - STENCIL // 2 + 1
+        lagrange = [np.prod([(offset - j) / (i - j) for j in stencil if j != i], axis=0) for i in stencil]
+        places = np.repeat(np.arange(len(points)), STENCIL), ((cell[:, None] + stencil) % count).astype(int).ravel()
+        interpolation = sparse.csr_array((np.transpose(lagrange).ravel(), places), shape=(len(points), count))
+        mean, wave = self.values(np.zeros(1))[0, :2]
+
+        def synthesize(c: Array) -> Array:
+            spectrum = np.concatenate([mean * c[:1], wave / 2 * (c[1::2] - 1j * c[2::2])])
+            return np.asarray(interpolation @ fft.irfft(spectrum, count, axis=0, norm="forward"))
+
+        def analyze(values: Array) -> Array:
+            spectrum = fft.rfft(interpolation.T @ values, axis=0)[: self.modes + 1]
+            waves = np.stack([spectrum[1:].real, -spectrum[1:].imag], axis=1).reshape(-1, *values.shape[1:])
+            return np.concatenate([mean * spectrum[:1].real, wave * waves])
+
+        return LinearOperator((len(points), self.size), synthesize, analyze, synthesize, float, analyze)
+
     def shift(self, offset: float) -> Mat:
         """f -> f(z − offset)."""
-        return self.table(symbolic.identities(True).shift, symbolic.identities().shift, offset)
+        return self.blocks(symbolic.identities(True).shift, symbolic.identities().shift, offset)
 
     def convolution(self) -> tuple[Array, Array, Array, Array]:
         """Arrays i, j, l, c with (a ∗ f)[i] = Σ c · a[l] · f[j], in orthonormal coefficients."""
         zero, pair = symbolic.identities(True).convolution[0], symbolic.identities().convolution
         parts = []
         for index, identity in enumerate(pair):
-            entries = sparse.coo_array(self.table(zero if index == 0 else 0 * zero, identity))
+            entries = sparse.coo_array(self.blocks(zero if index == 0 else 0 * zero, identity))
             entries.eliminate_zeros()
             kernel = np.maximum((entries.row + 1) // 2 * 2 - 1 + index, 0)
             parts.append((entries.row, entries.col, kernel, entries.data))

@@ -113,7 +113,7 @@ def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
 
 
 def _eliminated(program: Program, form: Form) -> Iterator[tuple[str, Mat]]:
-    (n, m, p, q), lags, strikes = program.sizes, program.lags(), program.strikes
+    (_, m, p, q), lags, strikes = program.sizes, program.lags(), program.strikes
     data: Data = {}
     for k, output in enumerate(program.outputs, 1):
         data |= _compressed(program, output, k)
@@ -162,7 +162,7 @@ def _compressed(program: Program, output: Output, k: int) -> Data:
         F = inverse.T @ moments.GF
         return halves(np.hstack([G, F])) | {f"rest{k}": np.array(max(moments.energy - inner(F, F), 0))}
     if output.fence:
-        data, channel = {}, np.append(np.full(inputs, -1), program.strikes[1])
+        data, channel = Data(), np.append(np.full(inputs, -1), program.strikes[1])
         for j in range(program.sizes[2]):
             gram = lifting.joint_gram(program, output.C, output.D, functools.partial(output.fence.gram, j))
             kept = np.flatnonzero((channel < 0) | (channel == j))

@@ -13,9 +13,9 @@ from .form import Form
 
 def stored_arrays(program: Program, form: Form) -> dict[str, Array]:
     """Every piece's arrays, under the names that `pieces` in the emitted program reads."""
-    stored, names = {}, []
+    stored, names = dict[str, Array](), []
     for k, window in enumerate(form.windows):
-        piece = {}
+        piece: dict[str, Array] = {}
         for name, value in arrays(program.restrict(window), form).items():
             if sparse.issparse(value):
                 entries = sparse.coo_array(value)

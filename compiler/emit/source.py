@@ -48,7 +48,12 @@ def _number(value: float) -> str:
 def _statements(program: Program) -> Iterator[str]:
     model = program.model
     yield f"From {PurePath(model.origin.file).name}:"
-    spans = [model.horizon_span, model.objective.span, *(rule.span for rule in (*model.bounds, *model.structure))]
+    spans = [
+        model.horizon_span,
+        model.objective.span,
+        *(b.span for b in model.bounds),
+        *(s.span for s in model.structure),
+    ]
     yield from dict.fromkeys(f"    {span.text}" for span in sorted(spans, key=lambda span: span.line))
 
 
@@ -129,7 +134,8 @@ def _measures(program: Program, form: Form) -> Iterator[str]:
                 else f'data[f"far{k}_{{j}}"] @ {z}'
             )
             yield f'far = [{far}[:, np.flatnonzero(data["channel"] == j)] for j in range(len(data["site_weights"]))]'
-            yield f'{name} = cp.max(cp.multiply(data["site_weights"], cp.hstack([cp.norm(part, "fro") for part in far])))'
+            yield 'leaks = cp.hstack([cp.norm(part, "fro") for part in far])'
+            yield f'{name} = cp.max(cp.multiply(data["site_weights"], leaks))'
         elif kind == "tail":
             yield f'{name} = cp.norm({z} @ data["E_inverse"], "fro")'
         yield ""

@@ -140,7 +140,10 @@ def observer(program: Program) -> tuple[Observer, float]:
     plant, frame = program.plant, krylov_frame(program)
     gains, total, hessians = regulator(program, frame)
     stages = stages_of(program, frame).map(densified)
-    inward = (lambda matrix: dense(matrix)) if frame is None else (lambda matrix: dense(matrix @ frame))
+
+    def inward(matrix: Mat) -> Array:
+        return dense(matrix if frame is None else matrix @ frame)
+
     covariance, filters = np.zeros_like(stages(0).A), []
     for t, (K, H) in enumerate(zip(gains.K, hessians, strict=True)):
         E, F = inward(plant.E(t).select(program.striking(t)).matrix().T).T, dense(plant.F(t))[:, program.striking(t)]

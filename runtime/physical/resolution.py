@@ -44,7 +44,7 @@ def choose_grid(model: Model, level: int, region: Box | None, spacing: tuple[flo
     scene = Scene(tuple((float(low), float(high)) for low, high in box), model.domain.kind, times)
     demand, dimensions = Demand(model, scene), range(len(box))
     densities = demand.densities()
-    if spacing is not None:  # level -1 meets it already, so that no two levels coincide
+    if spacing is not None and not demand.panels:  # level -1 meets it already, so that no two levels coincide
         densities = np.maximum(densities, GROWTH ** max(1, -level) / np.array(spacing))
     estimate = demand.lengths * densities * GROWTH**level
     if estimate.prod() * len(fields) <= LARGEST_GRID:

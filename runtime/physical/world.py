@@ -11,6 +11,7 @@ from ...dsl.errors import ModelError, NotConverged, Unsupported
 from ...dsl.expressions import Array
 from ...dsl.model import Model
 from ...dsl.terms import Linear, Term
+from .axes import Panels
 from .chains import local_terms, order
 from .generator import Generator
 from .operators import Masses, Values
@@ -44,7 +45,12 @@ class World:
         self._stepper = Stepper(generator, self._model.step, level) if self._model.step else None
         self.axes = tuple(axis.nodes for axis in self._grid.axes)
         self.weights = tuple(axis.weights for axis in self._grid.axes)
+        self.edges = tuple(axis.edges if isinstance(axis, Panels) else None for axis in self._grid.axes)
         self._check_stability()
+
+    def interpolation(self, axis: int, points: Array) -> Array:
+        """The matrix from samples along an axis to values at points. Between its `edges`, if any, they are smooth."""
+        return self._grid.axes[axis].interpolation(points)
 
     def start(self, batch: int, disturbances: Values, initial: Values | None = None) -> State:
         """x[0]: one step from rest under the disturbances, plus the initial state."""
@@ -155,6 +161,6 @@ def discretize(
     """The plant on a grid chosen from the model; each level has about 1.5 times the resolution of the last.
 
     On an open domain the grid covers `region`, which must hold the response; the default is the model's box.
-    `spacing` bounds the mean distance between nodes on each axis.
+    `spacing` bounds the distance between evenly spaced nodes. Panels ignore it, since they can be interpolated.
     """
     return World(Generator(model, choose_grid(model, level, region, spacing)), level)
