@@ -86,8 +86,11 @@ def assemble_output(measure: Measure, spaces: Spaces, distances: Distances) -> O
             raise Unsupported(
                 "`group` selects among finitely many actuators or sensors, and this is a field", measure.span
             )
-        C, D = (Schedule((zeros(0, layout.size),)) for layout in (signals.x, signals.u))
-        return Output(measure, C, D, None, signals.holding(name).rows(name), name in signals.y.spaces)
+        D = signals.u.picker(name) if name in signals.u.spaces else zeros(0, signals.u.size)
+        C = zeros(D.shape[0], signals.x.size)
+        return Output(
+            measure, Schedule((C,)), Schedule((D,)), None, signals.holding(name).rows(name), name in signals.y.spaces
+        )
     parts = Layout({str(k): image_space(part, spaces) for k, part in enumerate(measure.parts)})
     equations = [Equation(str(k), part.terms, part.span) for k, part in enumerate(measure.parts)]
     peaks = (

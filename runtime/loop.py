@@ -39,6 +39,9 @@ class Bench:
             region = tuple(zip(ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0), strict=True))
         elif model.domain and model.domain.kind == "open":
             region = program.resolution.cell
+        if region and any(signal.size is None for signal in model.named("input")):
+            # A field input reaches to the edge of the cell, and what it sets off there needs room.
+            region = tuple((low - (high - low) / 3, high + (high - low) / 3) for low, high in region)
         bases = [space for space in program.signals.x.spaces.values() if isinstance(space, Basis)]
         spacing = tuple(axis.length / axis.size for axis in bases[0].axes) if bases else None
         world = discretize(model, level=level, region=region, spacing=spacing)

@@ -203,7 +203,9 @@ def _at_seam(trial: _Trial) -> float:
 def _room(program: Program) -> float:
     """By what factor the modes can still grow before one trial takes more than a minute or so."""
     (n, m, p, _), A = program.sizes, program.plant.A(0)
-    width = nonzeros(A) / n
+    width = (
+        nonzeros(A) + (2 * nonzeros(program.plant.B(0).plain) if m > 64 and not program.plant.B(0).products else 0)
+    ) / n
     columns = min(m + p, 64) * min(program.lags(), 20)
     spaces = [space for space in program.signals.x.spaces.values() if isinstance(space, Basis)]
     axes = [LONGEST_AXIS.get(type(axis), HIGHEST_DEGREE) / axis.size for space in spaces for axis in space.axes]

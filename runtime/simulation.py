@@ -18,7 +18,7 @@ from .physical import Values
 from .probes import Probe, probes, sites_of
 from .refinement import FLOOR
 
-LEVELS = range(-1, 4)
+LEVELS = range(-1, 6)
 MOST_CHANNELS = (256, 40, 16)  # that are simulated: of a vector model, of a field, and of a field in windows
 BATCH = 300_000  # coefficients in all the runs that go at once
 
@@ -120,26 +120,42 @@ def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulat
     """Refine the simulator's grid until its own error is well below the error that it reports."""
     if not program.resolution.modes and not (program.model.step and program.plant.varies):
         return attempt(0)
-    coarse, drift, tolerance = attempt(LEVELS[0]), np.inf, program.model.tolerance
+    runs, drift, tolerance = [attempt(LEVELS[0])], np.inf, program.model.tolerance
     for level in LEVELS[1:]:
         try:
-            fine = attempt(level)
+            runs.append(attempt(level))
         except (NotConverged, Unsupported):
             break
-        seen = fine.visible
+        coarse, fine = runs[-2:]
+        seen, error = fine.visible, fine.relative_error
         with np.errstate(all="ignore"):
-            moves = np.maximum(
-                np.abs(fine.relative_error - coarse.relative_error), np.abs(np.sqrt(coarse.energy / fine.energy) - 1)
-            )
-        coarse, drift = fine, float(moves[seen].max(initial=0))
-        if np.all(moves[seen] <= np.maximum(fine.relative_error[seen] / 5, tolerance / 10)):
+            moves = np.maximum(np.abs(error - coarse.relative_error), np.abs(np.sqrt(coarse.energy / fine.energy) - 1))
+        drift = float(moves[seen].max(initial=0))
+        if np.all(moves[seen] <= np.maximum(error[seen] / 25, min(tolerance, 1e-3) / 10)):
             return replace(fine, own_error=drift)
+        if (lost := _rounded_off(runs)) is not None and lost[seen].max() <= error[seen].max():
+            note = "the solution has jumps, which the simulator's grid rounds off too; the error includes its share"
+            return replace(fine, relative_error=np.hypot(error, lost), own_error=float(lost[seen].max()), notes=(note,))
     moved = (
         f"its figures still moved by {drift:.1g} when its grid was last refined"
-        if np.isfinite(drift)
+        if len(runs) > 1
         else "it could afford one grid only"
     )
-    return replace(coarse, own_error=drift, notes=(f"the simulator has not converged: {moved}",))
+    settled = drift <= max(tolerance, runs[-1].relative_error[runs[-1].visible].max(initial=0)) / 5
+    return replace(runs[-1], own_error=drift, notes=() if settled else (f"the simulator has not converged: {moved}",))
+
+
+def _rounded_off(runs: list[Simulation]) -> Array | None:
+    """The relative norm that the finest grid still misses, if each grid gains a steady share of it, as at a jump."""
+    if len(runs) < 3:
+        return None
+    seen = runs[-1].visible
+    before, last = (
+        np.where(seen, gain / np.where(seen, runs[-1].energy, 1), 0)
+        for gain in np.diff([run.energy for run in runs[-3:]], axis=0)
+    )
+    ratio = last.sum() / before.sum() if before.sum() > 0 else 0
+    return np.sqrt(np.maximum(last, 0) * ratio / (1 - ratio)) if 0.5 < ratio < 0.85 else None
 
 
 def _relative(missed: Array, energy: Array) -> Array:

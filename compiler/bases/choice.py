@@ -45,7 +45,9 @@ def choose_spaces(model: Model, resolution: Resolution) -> Spaces:
         grid = Basis(tuple(_grid(domain, k, count) for k, count in enumerate(resolution.modes)))
         return Spaces(spaces | {signal.name: grid for signal in fields}, grid)
     confined = {name for rule in model.structure if rule.kind != "delay" for name in rule.signals}
-    if any(signal.role == "state" and signal.name in confined for signal in fields):
+    # An input that is cut off leaves jumps in a state that nothing differentiates, and cells follow them exactly.
+    integral = not any(isinstance(p, Differentiate) for term in model.terms() for p in term.chain) and not model.basis
+    if any(signal.name in confined and (signal.role == "state" or integral) for signal in fields):
         if model.basis:
             raise Unsupported(
                 f"no function of the {model.basis.family} basis is zero outside a radius",

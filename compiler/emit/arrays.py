@@ -191,13 +191,13 @@ def square_root(gram: Array) -> tuple[Array, Array]:
 
 def typical_cost(program: Program) -> float:
     """The objective's order of magnitude. Dividing by it makes the solver's tolerances independent of its units."""
-    plant, (n, m, _, _) = program.plant, program.sizes
+    plant, n = program.plant, program.sizes[0]
     struck = plant.E(0).then(plant.A(0)) if program.channels.rough.any() else plant.E(0)
     effort = struck.energy(identity(n)) / (plant.B(0).energy(identity(n)) or 1)
     total = 0.0
     for k, summand in enumerate(program.model.objective.summands):
         C, D = program.outputs[k].C(0), program.outputs[k].D(0)
-        size = struck.energy(C.T @ C) + effort * (inner(D, D) if summand.measure.kind != "group" else m)
+        size = struck.energy(C.T @ C) + effort * (inner(D, D) or program.outputs[k].of_sensors)
         size = 1.0 if summand.measure.kind == "tail" else size
         total += program.squares[k] * size if program.squares else summand.weight * size ** (summand.power / 2)
     return total or 1.0

@@ -48,13 +48,10 @@ def _number(value: float) -> str:
 def _statements(program: Program) -> Iterator[str]:
     model = program.model
     yield f"From {PurePath(model.origin.file).name}:"
-    spans = [
-        model.horizon_span,
-        model.objective.span,
-        *(b.span for b in model.bounds),
-        *(s.span for s in model.structure),
-    ]
-    yield from dict.fromkeys(f"    {span.text}" for span in sorted(spans, key=lambda span: span.line))
+    yield f"    horizon {model.horizon}{' fir' * model.fir}"
+    yield f"    minimize {model.objective.span.text}"
+    spans = [*(bound.span for bound in model.bounds), *(rule.span for rule in model.structure)]
+    yield from (f"    constraint {span.text}" for span in sorted(spans, key=lambda span: span.line))
 
 
 def _about(program: Program, form: Form) -> str:

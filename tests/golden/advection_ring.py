@@ -1,0 +1,75 @@
+"""System level synthesis, written by evosls. It reads its arrays from the .npz file of the same name.
+
+State feedback over a finite horizon. The state is eliminated, since the SLP as written would be too large or cannot
+hold a measure: each measure sees z = F + G Phi_u, where an orthogonal change of rows has left few, and `rest` is
+the energy that no input reaches. A map has a block row for each time, and a column for each strike: a time and a
+disturbance channel. Fields are held as coefficients in an orthonormal basis.
+"""
+
+# From advection_ring.sls:
+#     horizon 12
+#     minimize h2(x)^2 + R * h2(u)^2
+
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+STEPS = 12  # the block rows of a map: times 0 to 11
+
+
+def formulate(data):
+    """The cost, the constraints, and the closed-loop maps."""
+    Phi_u = free(data["allowed_u"])
+    constraints = []
+
+    # h2(x)
+    z1 = data["F1"] + data["G1"] @ Phi_u
+    energy1 = cp.sum_squares(z1) + data["rest1"]
+
+    # h2(u)
+    z2 = data["F2"] + data["G2"] @ Phi_u
+    energy2 = cp.sum_squares(z2) + data["rest2"]
+
+    cost = energy1 + 0.01 * energy2
+    return cost, constraints, dict(Phi_u=Phi_u)
+
+
+def free(allowed):
+    """A matrix with a variable in each allowed entry; the others are exactly zero."""
+    rows, columns = allowed.nonzero()
+    places = (rows + allowed.shape[0] * columns.astype(np.int64), np.arange(len(rows)))
+    scatter = sparse.csc_array((np.ones(len(rows)), places), shape=(np.prod(allowed.shape), max(len(rows), 1)))
+    return cp.reshape(scatter @ cp.Variable(scatter.shape[1]), allowed.shape, order="F")
+
+
+def solve(data):
+    """The solver's status, the optimal cost, and the values of the maps."""
+    cost, constraints, maps = formulate(data)
+    problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9, max_iter=300)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return problem.status, None, {}
+    return problem.status, float(problem.value * data["scale"]), {name: value.value for name, value in maps.items()}
+
+
+def pieces(path):
+    """The arrays of each piece of the problem. A sparse matrix is stored as its entries, their places and its shape."""
+    with np.load(path) as file:
+        for k, names in enumerate(file["names"]):
+            data = {name: file[f"{k}/{name}"] for name in names.split()}
+            for name in [name.removesuffix(".at") for name in data if name.endswith(".at")]:
+                data[name] = sparse.csr_array((data[name], data.pop(f"{name}.at")), shape=data.pop(f"{name}.shape"))
+            yield data
+
+
+if __name__ == "__main__":
+    costs = []
+    for data in pieces(Path(__file__).with_suffix(".npz")):
+        status, cost, maps = solve(data)
+        if cost is None:
+            sys.exit(f"no solution: {status}")
+        costs.append(cost)
+    print("optimal cost:", sum(costs))

@@ -1,0 +1,92 @@
+"""System level synthesis, written by evosls. It reads its arrays from the .npz file of the same name.
+
+State feedback with a time-invariant controller and a finite impulse response. The constraints are the system level
+parameterization (SLP) as written. A map has a block row for each lag, and a column for each disturbance channel.
+"""
+
+# From cart_fir.sls:
+#     horizon 8 fir
+#     minimize w_h2 * h2(x, u)^2 + w_hinf * hinf(x, u) + w_l1 * l1(x, u)
+
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+STEPS = 8  # the block rows of a map: lags 0 to 7
+
+
+def formulate(data):
+    """The cost, the constraints, and the closed-loop maps."""
+    A, B = over_time(data["A"]), over_time(data["B"])
+    E = data["E"]
+    n = E.shape[0] // STEPS
+    Z = sparse.eye_array(n * STEPS, k=-n, format="csr")  # one step of delay
+    Phi_x, Phi_u = free(data["allowed_x"]), free(data["allowed_u"])
+    constraints = [Phi_x == Z @ (A @ Phi_x + B @ Phi_u) + E]
+    left = (A @ Phi_x + B @ Phi_u)[-n:]  # the state after the last tap
+    constraints += [left == 0]
+
+    # hinf(x, u)
+    z1 = over_time(data["C1"]) @ Phi_x + over_time(data["D1"]) @ Phi_u
+    hinf1 = peak_gain(z1, constraints)
+
+    cost = hinf1
+    return cost, constraints, dict(Phi_x=Phi_x, Phi_u=Phi_u)
+
+
+def free(allowed):
+    """A matrix with a variable in each allowed entry; the others are exactly zero."""
+    rows, columns = allowed.nonzero()
+    places = (rows + allowed.shape[0] * columns.astype(np.int64), np.arange(len(rows)))
+    scatter = sparse.csc_array((np.ones(len(rows)), places), shape=(np.prod(allowed.shape), max(len(rows), 1)))
+    return cp.reshape(scatter @ cp.Variable(scatter.shape[1]), allowed.shape, order="F")
+
+
+def over_time(matrix):
+    """The same matrix at every step."""
+    return sparse.kron(sparse.eye_array(STEPS), matrix, format="csr")
+
+
+def peak_gain(taps, constraints):
+    """A bound on the gain at every frequency, by the bounded real lemma for a finite impulse response."""
+    r, p = taps.shape[0] // STEPS, taps.shape[1]
+    row = cp.hstack([taps[r * lag : r * (lag + 1)] for lag in range(STEPS)])
+    gain, X = cp.Variable(), cp.Variable((p * STEPS, p * STEPS), symmetric=True)
+    constraints += [cp.bmat([[X, row.T], [row, gain * np.eye(r)]]) >> 0]
+    for k in range(STEPS):
+        diagonal = sum(X[p * i : p * (i + 1), p * (i + k) : p * (i + k + 1)] for i in range(STEPS - k))
+        constraints += [diagonal == gain * np.eye(p) * (k == 0)]
+    return gain
+
+
+def solve(data):
+    """The solver's status, the optimal cost, and the values of the maps."""
+    cost, constraints, maps = formulate(data)
+    problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9, max_iter=300)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return problem.status, None, {}
+    return problem.status, float(problem.value * data["scale"]), {name: value.value for name, value in maps.items()}
+
+
+def pieces(path):
+    """The arrays of each piece of the problem. A sparse matrix is stored as its entries, their places and its shape."""
+    with np.load(path) as file:
+        for k, names in enumerate(file["names"]):
+            data = {name: file[f"{k}/{name}"] for name in names.split()}
+            for name in [name.removesuffix(".at") for name in data if name.endswith(".at")]:
+                data[name] = sparse.csr_array((data[name], data.pop(f"{name}.at")), shape=data.pop(f"{name}.shape"))
+            yield data
+
+
+if __name__ == "__main__":
+    costs = []
+    for data in pieces(Path(__file__).with_suffix(".npz")):
+        status, cost, maps = solve(data)
+        if cost is None:
+            sys.exit(f"no solution: {status}")
+        costs.append(cost)
+    print("optimal cost:", sum(costs))
