@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .runtime import synthesis
 from .runtime.files import replacing
 from .runtime.refinement import Refined, basis_label
 from .runtime.solution import Solution
-from .runtime.workers import Workers
+from .runtime.workers import open_workers
 
 if TYPE_CHECKING:
     from .compiler.symbolic.document import Derivation
@@ -57,9 +57,14 @@ class Program:
             text.write(self.source.encode())
             np.savez_compressed(data, allow_pickle=False, **arrays)
 
-    def solve(self, backend: str = "auto") -> Solution:
-        """Solve it with the back end "direct" or "cvxpy"; "auto" takes the faster one that is exact."""
-        return synthesis.solve(self._refined, backend, Workers())
+    def solve(self, backend: str = "auto", *, workers: Any = None) -> Solution:
+        """Solve it with the back end "direct" or "cvxpy"; "auto" takes the faster one that is exact.
+
+        The pieces of a separable problem go to `workers`: a number of processes, "all" for one on each core, a
+        `concurrent.futures` executor, a Dask client, or the address of a Dask scheduler.
+        """
+        with open_workers(workers) as pool:
+            return synthesis.solve(self._refined, backend, pool)
 
     @functools.cached_property
     def _form(self) -> Form:
@@ -71,9 +76,9 @@ def compile(model: Model | str | os.PathLike[str]) -> Program:
     return Program(synthesis.prepare(_loaded(model)))
 
 
-def solve(model: Model | str | os.PathLike[str], backend: str = "auto") -> Solution:
+def solve(model: Model | str | os.PathLike[str], backend: str = "auto", *, workers: Any = None) -> Solution:
     """Compile and solve. It neither simulates nor plots."""
-    return compile(model).solve(backend)
+    return compile(model).solve(backend, workers=workers)
 
 
 def derive(model: Model | str | os.PathLike[str]) -> Derivation:

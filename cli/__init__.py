@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import sys
@@ -13,6 +14,7 @@ from .arguments import parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    gc.freeze()  # the imported modules never become garbage, and sweeping them takes a tenth of a short run
     arguments = parser().parse_args(argv)
     try:
         getattr(commands, arguments.command)(arguments)

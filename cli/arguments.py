@@ -15,6 +15,12 @@ def _assignment(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
+def _count(text: str) -> int | str:
+    if text != "all" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"expected a positive whole number or `all`, not {text!r}")
+    return text if text == "all" else int(text)
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(prog="evosls", description="System level synthesis for linear evolution equations.")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -30,6 +36,9 @@ def parser() -> argparse.ArgumentParser:
 
     run = command("run", "solve a model and simulate its controller")
     run.add_argument("--backend", choices=BACKENDS, default="auto", help="auto takes the faster one that is exact")
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=_count, metavar="N", help="solve separate pieces in N processes, or `all`")
+    where.add_argument("--scheduler", dest="workers", metavar="ADDRESS", help="solve them on this Dask cluster")
     run.add_argument("--out", type=Path, metavar="DIR", help="write the program, the result and a picture there")
     run.add_argument("--json", action="store_true", help="print the result as one JSON object")
     command("check", "parse and check a model")

@@ -29,7 +29,7 @@ def _warn(notices: Iterable[Notice]) -> None:
 def run(arguments: Namespace) -> None:
     model = _model(arguments)
     program = functions.compile(model)
-    solution = program.solve(arguments.backend)
+    solution = program.solve(arguments.backend, workers=arguments.workers)
     simulation, notices = summary.check(solution)
     _warn(notices[len(model.warnings) :])
     result = summary.summary(solution, simulation, notices)

@@ -6,6 +6,8 @@ each axis. Ten thousand actuators therefore cost one sparse matrix and a table o
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +18,20 @@ from .limits import require
 from .matrices import Mat, along, compact, dense, identity, inner, nonzeros, selection
 
 CHUNK = 4_000_000  # numbers formed at a time
+
+
+def _khatri_rao(factors: Sequence[Array]) -> Array:
+    """The tensor product of the factors' first columns, of their second columns, and so on."""
+    return functools.reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), a.shape[1]), factors)
+
+
+def _khatri_rao_dot(factors: Sequence[Array], weights: Array) -> Array:
+    """`_khatri_rao(factors) @ weights` for a vector of weights, with the last factor left to BLAS."""
+    step = max(1, CHUNK // int(np.prod([len(factor) for factor in factors[:-1]])))
+    parts = (slice(start, start + step) for start in range(0, len(weights), step))
+    return np.ravel(
+        sum(_khatri_rao([weights[None, k], *(f[:, k] for f in factors[:-1])]) @ factors[-1][:, k].T for k in parts)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +50,7 @@ class Product:
         """These columns of P."""
         counts = [factor.shape[1] for factor in self.factors]
         picks = [columns] * len(counts) if self.paired else np.unravel_index(columns, counts)
-        result = np.ones((1, len(columns)))
-        for factor, pick in zip(self.factors, picks, strict=True):
-            result = (result[:, None, :] * factor[None, :, pick]).reshape(len(result) * len(factor), len(columns))
-        return result
+        return _khatri_rao([factor[:, pick] for factor, pick in zip(self.factors, picks, strict=True)])
 
     def chunks(self, columns: Array) -> list[Array]:
         step = max(1, CHUNK // self.left.shape[1])
@@ -46,7 +59,12 @@ class Product:
     def dot(self, weights: Mat) -> Array:
         weights = self.right @ weights
         used = np.unique(weights.nonzero()[0])
-        if not self.paired and len(used) > 4 * weights.shape[1]:
+        if len(used) > 4 * weights.shape[1] and self.paired:
+            factors = [factor[:, used] for factor in self.factors]
+            return np.asarray(
+                self.left @ np.stack([_khatri_rao_dot(factors, w) for w in dense(weights[used]).T], axis=1)
+            )
+        if len(used) > 4 * weights.shape[1]:
             tensor = dense(weights).reshape(*(factor.shape[1] for factor in self.factors), -1)
             return np.asarray(self.left @ along(self.factors, tensor).reshape(self.left.shape[1], -1))
         parts = (self.core(chunk) @ dense(weights[chunk]) for chunk in self.chunks(used))
@@ -68,6 +86,25 @@ class Product:
         for chunk in self.chunks(np.unique(self.right.indices)):
             values[chunk] = self.core(chunk).T @ fields
         return np.asarray(self.right.T @ values)
+
+    def energy(self, weight: Mat) -> float | None:
+        """The trace of weight · P Pᵀ, with P Pᵀ formed only where the weight is not zero; None if that does not pay."""
+        squares = self.right @ self.right.T
+        scales = squares.diagonal()
+        if nonzeros(squares) > np.count_nonzero(scales) or not (self.paired or np.all(scales == scales[0])):
+            return None
+        entries, sizes = sparse.coo_array(self.left.T @ weight @ self.left), [len(factor) for factor in self.factors]
+        places = list(zip(self.factors, *(np.unravel_index(at, sizes) for at in entries.coords), strict=True))
+        if not self.paired:
+            return float(scales[0] * entries.data @ np.prod([(f @ f.T)[i, j] for f, i, j in places], axis=0))
+        pairs = [np.unique(i * len(f) + j, return_inverse=True) for f, i, j in places]
+        if np.prod([len(pair) for pair, _ in pairs], dtype=float) > 2 ** len(sizes) * self.left.shape[1]:
+            return None
+        products = [f[pair // len(f)] * f[pair % len(f)] for f, (pair, _) in zip(self.factors, pairs, strict=True)]
+        table = (
+            _khatri_rao_dot(products, scales).reshape([len(product) for product in products]) if entries.nnz else None
+        )
+        return 0.0 if table is None else float(entries.data @ table[tuple(at for _, at in pairs)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,15 +173,11 @@ class Columns:
         """The sum over the columns e of eᵀ weight e."""
         if not self.products:
             return inner(self.plain, weight @ self.plain)
-        (product, *others), count = self.products, self.shape[1]
-        whole = not product.paired and not nonzeros(product.right @ product.right.T - identity(product.right.shape[0]))
-        if whole and not others and not nonzeros(self.plain):
-            # The trace of weight · P Pᵀ needs the Kronecker product only where the weight is not zero.
-            entries = sparse.coo_array(product.left.T @ weight @ product.left)
-            sizes = [len(factor) for factor in product.factors]
-            places = zip(
-                product.factors, np.unravel_index(entries.row, sizes), np.unravel_index(entries.col, sizes), strict=True
-            )
-            return float(entries.data @ np.prod([(f @ f.T)[i, j] for f, i, j in places], axis=0))
-        blocks = map(self.take, product.chunks(np.arange(count)))
+        if (
+            len(self.products) == 1
+            and not nonzeros(self.plain)
+            and (energy := self.products[0].energy(weight)) is not None
+        ):
+            return energy
+        blocks = map(self.take, self.products[0].chunks(np.arange(self.shape[1])))
         return sum(inner(block, weight @ block) for block in blocks)

@@ -94,8 +94,8 @@ def moments(program: Program, C: Schedule[Mat], D: Schedule[Mat]) -> Moments:
         reach = G.shape[1] if repeated else m * (lag + 1)
         if block.products or nonzeros(block.plain):
             cross[:reach, lag] = block.tdot(G[:, :reach]).T
-    GG = _by_start((G.T @ G).reshape(last + 1, m, last + 1, m))[:lags, :, :lags].reshape(m * lags, m * lags)
-    GF = _by_start(cross.reshape(last + 1, m, last + 1, p))[:lags, :, times, channels].reshape(m * lags, len(times))
+    GG = by_start((G.T @ G).reshape(last + 1, m, last + 1, m))[:lags, :, :lags].reshape(m * lags, m * lags)
+    GF = by_start(cross.reshape(last + 1, m, last + 1, p))[:lags, :, times, channels].reshape(m * lags, len(times))
     return Moments(GG, GF, _energy(program, F))
 
 
@@ -149,7 +149,7 @@ def _markov(program: Program, C: Mat, D: Mat) -> tuple[Array, list[Columns]]:
     return G.reshape(len(G), -1), _free_responses(program, C)
 
 
-def _by_start(by_lag: Array) -> Array:
+def by_start(by_lag: Array) -> Array:
     """Inner products by lag, summed over time into inner products by the times at which the two responses began."""
     for lag in range(1, len(by_lag)):
         by_lag[lag, :, 1:] += by_lag[lag - 1, :, :-1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -108,10 +109,15 @@ class Program:
         """Which channels strike at a time."""
         return ~self.channels.once & (not self.model.fir) | (time == 0)
 
-    @property
+    @functools.cached_property
+    def schedule(self) -> Array:
+        """`striking`, with a row for each time that counts."""
+        return np.array([self.striking(time) for time in range(self.last + 1)])
+
+    @functools.cached_property
     def strikes(self) -> tuple[Array, Array]:
         """The time and the channel of each column of the closed-loop maps."""
-        times, channels = np.nonzero([self.striking(time) for time in range(self.last + 1)])
+        times, channels = np.nonzero(self.schedule)
         return times, channels
 
     def weighted(self) -> tuple[Schedule[Mat], Schedule[Mat]]:

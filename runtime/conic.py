@@ -128,7 +128,7 @@ def _maps(program: Program, form: Form, pieces: list[_Piece]) -> Maps:
 
 def _patch(program: Program, window: Window, values: dict[str, Array]) -> Patch:
     """Cut the maps over time into the response to each strike."""
-    times, channels = np.nonzero([program.striking(t)[window.channels] for t in range(program.last + 1)])
+    times, channels = np.nonzero(program.schedule[:, window.channels])
     count = len(window.channels)
 
     def by_strike(lifted: Array, size: int, extra: int) -> dict[int, Array]:

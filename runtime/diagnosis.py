@@ -19,6 +19,7 @@ from ..dsl.terms import Linear, Term
 from . import direct, measures
 from .backends import optimize
 from .direct.constrained import Unreachable
+from .progress import announce
 from .workers import Workers
 
 LONGEST_HORIZON = 200
@@ -27,6 +28,7 @@ LONGEST_HORIZON = 200
 def explain(program: Program, error: Infeasible) -> Infeasible:
     """The error again, with the constraint and the disturbance or mode to blame, and the nearest feasible value."""
     culprit = f" for {_channel(program, error.channel)}" if isinstance(error, Unreachable) else ""
+    announce("infeasible: looking for the nearest feasible problem")
     try:
         if program.model.bounds and _feasible(program, program.model):
             return _bounds(program)

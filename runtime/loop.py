@@ -15,6 +15,7 @@ from ..compiler.quadrature import Box
 from ..dsl.expressions import Array
 from .laws import Run
 from .physical import State, Values, World, discretize
+from .progress import announce
 from .sampled import Sampling, open_cell
 
 
@@ -84,6 +85,7 @@ class Bench:
                 else:
                     seen = self.sampling.stack(signals.x, state.values, batch, state.masses)
                 inputs = self.sampling.unstack(signals.u, law(t, seen))
+            announce("simulating", t, steps)
             yield state, inputs
             struck = strikes(t + 1)
             state = world.step(state, inputs, struck, t)

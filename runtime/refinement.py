@@ -26,6 +26,7 @@ from . import direct
 from .direct.constrained import Unreachable
 from .maps import Optimum
 from .probes import probes, sites_of
+from .progress import announce
 from .workers import Workers
 
 FLOOR = 1e-6  # a state below this share of the peak is too faint to have a relative error of its own
@@ -73,6 +74,7 @@ def refine(model: Model) -> Refined:
     changes: list[float] = []
     levels: list[Level] = []
     for _ in range(40):
+        announce(f"refining the basis: {' × '.join(map(str, resolution.modes))} modes")
         try:
             trial = _try(compile_at(model, resolution))
         except TooLarge:
@@ -203,9 +205,8 @@ def _at_seam(trial: _Trial) -> float:
 def _room(program: Program) -> float:
     """By what factor the modes can still grow before one trial takes more than a minute or so."""
     (n, m, p, _), A = program.sizes, program.plant.A(0)
-    width = (
-        nonzeros(A) + (2 * nonzeros(program.plant.B(0).plain) if m > 64 and not program.plant.B(0).products else 0)
-    ) / n
+    field_input = any(signal.size is None for signal in program.model.named("input"))
+    width = (nonzeros(A) + field_input * 2 * nonzeros(program.plant.B(0).plain)) / n
     columns = min(m + p, 64) * min(program.lags(), 20)
     spaces = [space for space in program.signals.x.spaces.values() if isinstance(space, Basis)]
     axes = [LONGEST_AXIS.get(type(axis), HIGHEST_DEGREE) / axis.size for space in spaces for axis in space.axes]

@@ -8,6 +8,7 @@ from ..dsl.errors import Error, Infeasible, Notice
 from ..dsl.model import Model
 from .backends import cautions, choose_backend, optimize
 from .direct.constrained import Unreachable
+from .progress import announce
 from .refinement import Refined, refine
 from .solution import Solution
 from .workers import Workers
@@ -30,6 +31,7 @@ def prepare(model: Model) -> Refined:
 def solve(refined: Refined, backend: str, workers: Workers) -> Solution:
     program, model = refined.program, refined.program.model
     backend = choose_backend(program, backend)
+    announce(f"solving with the {backend} back end")
     try:
         optimum = refined.optimum if backend == "direct" and refined.optimum else optimize(program, backend, workers)
     except Infeasible as error:

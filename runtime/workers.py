@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TypeVar
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from ..dsl.errors import Unsupported
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -18,3 +21,11 @@ class Workers:
     ) -> list[Result]:
         """One result for each item, in order. The task takes the shared data and any batch of the items."""
         return task(shared, items)
+
+
+@contextlib.contextmanager
+def open_workers(request: Any) -> Iterator[Workers]:
+    """The workers that a caller asked for; None means this process alone."""
+    if request is not None:
+        raise Unsupported("pieces can only be solved in this process")
+    yield Workers()

@@ -110,16 +110,26 @@ class Basis:
 
     def at(self, coefficients: Array, points: Array) -> Array:
         """The fields whose coefficients are the columns, at scattered points."""
-        first, *others = self.factors(points)
-        step = max(1, 2**22 * self.shape[0] // max(coefficients.size, 1))
-        chunks = []
+        tensor = coefficients.reshape(*self.shape, -1)
+        # An even field has no sines, and leaving them out saves most of the work.
+        alive = tensor.any(axis=-1)
+        used = [
+            np.flatnonzero(np.moveaxis(alive, k, 0).reshape(size, -1).any(axis=1)) for k, size in enumerate(self.shape)
+        ]
+        values = np.zeros((len(points), tensor.shape[-1]))
+        if not alive.any():
+            return values
+        tensor = tensor[np.ix_(*used)]
+        step = max(1, 2**20 // max(tensor[0].size, *self.shape))
         for start in range(0, len(points), step):
-            part = slice(start, start + step)
-            values = first[:, part].T @ coefficients.reshape(self.shape[0], -1)
+            first, *others = (
+                factor[rows].T for factor, rows in zip(self.factors(points[start : start + step]), used, strict=True)
+            )
+            part = first @ tensor.reshape(len(tensor), -1)
             for factor in others:
-                values = np.einsum("ip,pic->pc", factor[:, part], values.reshape(len(values), len(factor), -1))
-            chunks.append(values)
-        return np.concatenate(chunks)
+                part = (factor[:, None] @ part.reshape(*factor.shape, -1))[:, 0]
+            values[start : start + step] = part
+        return values
 
     def synthesize(self, coefficients: Array, grid: Sequence[Array]) -> Array:
         """The fields whose coefficients are the columns, on a tensor grid; the last index counts the fields."""

@@ -55,13 +55,20 @@ def identities(zero_mode: bool = False) -> Identities:
 
 
 def _over_a_period(polynomial: Expr) -> Expr:
-    """The integral over one period of a polynomial in cos(kz) and sin(kz).
+    """The integral over one period of a polynomial in cos(kz) and sin(kz)."""
+    cos, sin, terms = sp.cos(WAVENUMBER * POINT), sp.sin(WAVENUMBER * POINT), []
+    for term in sp.Add.make_args(sp.expand_mul(polynomial)):
+        powers = term.as_powers_dict()
+        terms.append(term.xreplace({cos: sp.S.One, sin: sp.S.One}) * _mean(int(powers[cos]), int(powers[sin])))
+    return PERIOD * sp.Add(*terms)
 
-    By Euler's formula it is a Laurent polynomial in w = exp(ikz), and every power of w but the zeroth integrates to
-    nothing. This takes milliseconds, where sympy's `integrate` takes most of a second.
+
+@functools.cache
+def _mean(cosines: int, sines: int) -> Expr:
+    """The mean of cosᵃ sinᵇ. By Euler's formula it is a sum of powers of w = exp(ikz), and only the zeroth has a mean.
+
+    This takes a millisecond, where sympy's `integrate` takes most of a second.
     """
-    w, angle = sp.Dummy("w"), WAVENUMBER * POINT
-    laurent = polynomial.xreplace({sp.cos(angle): (w + 1 / w) / 2, sp.sin(angle): -sp.I * (w - 1 / w) / 2})
-    return PERIOD * sp.Add(
-        *(term for term in sp.Add.make_args(sp.expand_mul(sp.expand_multinomial(laurent))) if not term.has(w))
-    )
+    _, w = sp.ring("w", sp.ZZ)
+    degree = cosines + sines
+    return ((w**2 + 1) ** cosines * (w**2 - 1) ** sines).coeff(w**degree) / (2**degree * sp.I**sines)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...compiler.lifting import Moments, moments
@@ -90,7 +88,8 @@ def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
     gram = moments(program, *program.weighted())
     if not np.isfinite(gram.GG).all():
         return None
-    patch, saved = elimination.eliminate(replace(program, patterns=type(program.patterns)()), gram, whole(program))
+    first = np.zeros(program.sizes[1], dtype=int)
+    patch, saved = elimination.eliminate(gram, whole(program), first, program.schedule, program.lags())
     total = gram.energy - saved
     return (gram, Patches((patch,)), total) if elimination.trustworthy(gram, total, program.lags()) else None
 

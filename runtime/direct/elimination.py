@@ -16,33 +16,34 @@ CANCELLATION = 1e7  # the open-loop energy may be this many times the optimum be
 
 def trustworthy(moments: Moments, total: float, lags: int) -> bool:
     """Whether the optimum survives the subtraction that gives it, and the Hessian the growth of the plant."""
-    peaks = np.diag(moments.GG).reshape(lags, -1).max(axis=1, initial=0)
+    peaks = np.diag(moments.GG).reshape(lags, len(moments.GG) // lags).max(axis=1, initial=0)
     grows = peaks[lags // 2] > 0 and peaks[0] > np.sqrt(CANCELLATION) * 10 * peaks[lags // 2]
     return bool(np.isfinite(total) and moments.energy <= CANCELLATION * total and not grows)
 
 
-def eliminate(program: Program, moments: Moments, window: Window) -> tuple[Patch, float]:
-    """The best inputs within a window of the program that the moments belong to, and the energy that they save."""
-    (_, m, p, _), lags = program.sizes, program.lags()
-    times, channels = program.strikes
-    column = np.full((program.last + 1, p), -1)
-    column[times, channels] = np.arange(len(times))
-    first = np.zeros(m, dtype=int)
-    if program.patterns.uw:
-        rows, starts = program.patterns.uw.column(window.channels[0])
-        first[rows] = starts
-    first = first[window.inputs]
-    rows = np.arange(lags)[:, None] * m + window.inputs
+def cut(program: Program, moments: Moments, window: Window) -> Moments:
+    """The part of a program's moments that belongs to a window. The energy is not shared out, and is left at zero."""
+    rows = (np.arange(program.lags())[:, None] * program.sizes[1] + window.inputs).ravel()
+    columns = np.flatnonzero(np.isin(program.strikes[1], window.channels))
+    return Moments(moments.GG[np.ix_(rows, rows)], moments.GF[np.ix_(rows, columns)], 0.0)
+
+
+def eliminate(moments: Moments, window: Window, first: Array, striking: Array, lags: int) -> tuple[Patch, float]:
+    """The best inputs of a window, and the energy that they save.
+
+    `first` holds the first lag of each input, and `striking` says at which times (rows) each channel strikes.
+    """
+    rows, times = np.arange(lags * len(first)).reshape(lags, len(first)), np.nonzero(striking)[0]
     # When all the inputs start together, the Hessian of a later strike is a trailing block of the first one's.
-    shared = Hessian(moments.GG[np.ix_(rows.ravel(), rows.ravel())]) if len(set(first)) <= 1 else None
+    shared = Hessian(moments.GG) if len(set(first)) <= 1 else None
     inputs, saved = {}, 0.0
-    for strike in map(int, np.unique(times)):
-        columns = column[strike, window.channels]
+    for strike in map(int, np.flatnonzero(striking.any(axis=1))):
         free = np.arange(lags - strike)[:, None] >= first
         at = rows[strike:][free]
-        pull = moments.GF[np.ix_(at, columns)] * (columns >= 0)
+        pull = np.zeros((len(at), striking.shape[1]))
+        pull[:, striking[strike]] = moments.GF[at][:, times == strike]
         best = -(shared or Hessian(moments.GG[np.ix_(at, at)])).solve(pull)
-        inputs[strike] = np.zeros((*free.shape, len(columns)))
+        inputs[strike] = np.zeros((*free.shape, striking.shape[1]))
         inputs[strike][free] = best
         saved -= float(np.vdot(best, pull))
     return Patch(window.channels, window.inputs, inputs), saved

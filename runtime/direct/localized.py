@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from ...compiler.lifting import moments
+from ...compiler.correlation import Correlations
+from ...compiler.lifting import Moments, moments
 from ...compiler.matrices import Mat, dense
 from ...compiler.patterns import NEVER, Pattern
 from ...compiler.plant import Schedule
 from ...compiler.program import Program, Window
-from ...compiler.windows import by_disturbance, entries_of, whole
+from ...compiler.windows import by_disturbance, entries_of
 from ...dsl.expressions import Array
 from ..maps import Patch, Patches
 from ..workers import Workers
 from .constrained import Local, Unreachable, solve_local
-from .elimination import eliminate, trustworthy
+from .elimination import cut, eliminate, trustworthy
 from .riccati import SMALL, Stage, densified, krylov_frame, stages_of
 
 SHARED = 600  # inputs × steps up to which one Gram matrix for all the windows is the cheaper way
+AT_ONCE = 200  # windows whose correlations are evaluated together
 
 
 def solve_windows(program: Program, workers: Workers) -> tuple[Patches, float, str]:
@@ -29,54 +32,86 @@ def solve_windows(program: Program, workers: Workers) -> tuple[Patches, float, s
     route = f"{len(windows)} windows" if len(windows) > 1 else "one window"
     if not _needs_state(program) and n > SMALL and m * lags <= SHARED:
         gram = moments(program, *program.weighted())
-        patches, saved = zip(*(eliminate(program, gram, window) for window in windows), strict=True)
+        patches, saved = zip(
+            *(_eliminate(program, cut(program, gram, window), window) for window in windows), strict=True
+        )
         if trustworthy(gram, total := gram.energy - sum(saved), lags):
             return Patches(patches), total, f"elimination, {route}"
-    patches, totals = zip(*workers.map(_solve_batch, program, windows), strict=True)
+    shared = _Shared(program, Correlations.of(program), _Network.of(program) if windows[0].states is not None else None)
+    patches, totals = zip(*workers.map(_solve_batch, shared, windows), strict=True)
     method = "Riccati recursion" if patches[0].x is not None else "elimination"
     return Patches(patches), sum(totals), f"{method}, {route}"
+
+
+@dataclass(frozen=True)
+class _Shared:
+    program: Program
+    correlations: Correlations | None
+    network: _Network | None
 
 
 def _needs_state(program: Program) -> bool:
     return program.closed or program.patterns.xw is not None
 
 
-def _solve_batch(program: Program, windows: list[Window]) -> list[tuple[Patch, float]]:
-    network = _Network.of(program) if windows[0].states is not None else None
+def _eliminate(program: Program, gram: Moments, window: Window) -> tuple[Patch, float]:
+    first = _first(program.patterns.uw, window, window.inputs)
+    return eliminate(gram, window, first, program.schedule[:, window.channels], program.lags())
+
+
+def _solve_batch(shared: _Shared, windows: list[Window]) -> list[tuple[Patch, float]]:
+    program, results = shared.program, []
     known: dict[object, tuple[dict[int, Array], dict[int, Array], float]] = {}
-    striking, results = np.array([program.striking(t) for t in range(program.last + 1)]), []
-    for window in windows:
-        frame, states = None, window.states
-        if network and states is not None and (_needs_state(program) or len(states) <= SMALL // 3):
-            stages, E = network.within(window, states)
-        else:
-            piece = program.restrict(window)
-            if not _needs_state(program) and piece.sizes[0] > SMALL // 3:
-                gram = moments(piece, *piece.weighted())
-                patch, saved = eliminate(piece, gram, whole(piece))
-                if trustworthy(gram, gram.energy - saved, program.lags()):
-                    results.append(
-                        (replace(patch, channels=window.channels, inputs=window.inputs), gram.energy - saved)
-                    )
-                    continue
-            frame = None if program.patterns.xw else krylov_frame(piece)
-            stages = stages_of(piece, frame).map(densified)
-            E = piece.plant.E.map(lambda E, frame=frame: dense(E.matrix()) if frame is None else E.tdot(frame).T)  # type: ignore[misc]
-        first_x = _first(
-            program.patterns.xw, window, np.arange(len(E(0))) if states is None or frame is not None else states
-        )
-        local = Local(
-            stages, E, first_x, _first(program.patterns.uw, window, window.inputs), striking[:, window.channels],
-            bool(program.channels.rough[window.channels[0]]), program.lags(), program.model.fir, program.closed,
-        )  # fmt: skip
+    for window, gram in zip(windows, _grams(shared, windows), strict=True):
+        if gram:
+            patch, saved = _eliminate(program, gram, window)
+            if trustworthy(gram, gram.energy - saved, program.lags()):
+                results.append((patch, gram.energy - saved))
+                continue
+        local, frame = _local(shared, window)
         try:
             if (key := local.key()) not in known:
                 known[key] = solve_local(local)
         except Unreachable as error:
             raise Unreachable(int(window.channels[error.channel])) from None
         x, u, total = known[key]
-        results.append((Patch(window.channels, window.inputs, u, x, states, frame), total))
+        results.append((Patch(window.channels, window.inputs, u, x, window.states, frame), total))
     return results
+
+
+def _grams(shared: _Shared, windows: list[Window]) -> Iterator[Moments | None]:
+    """The moments of each window that has too many states for a recursion, and needs none of them."""
+    program, lags = shared.program, shared.program.lags()
+    if shared.correlations:
+        D = program.weighted()[1](0)
+        R = sparse.csc_array(D.T @ D)
+        for start in range(0, len(windows), AT_ONCE):
+            some = windows[start : start + AT_ONCE]
+            for window, (GG, GF, energy) in zip(some, shared.correlations.within(some), strict=True):
+                yield Moments(GG + np.kron(np.eye(lags), _cut(R, window.inputs, window.inputs)), GF, energy)
+        return
+    for window in windows:
+        size = program.sizes[0] if window.states is None else len(window.states)
+        piece = None if _needs_state(program) or size <= SMALL // 3 else program.restrict(window)
+        yield piece and moments(piece, *piece.weighted())
+
+
+def _local(shared: _Shared, window: Window) -> tuple[Local, Array | None]:
+    """A window's problem in dense matrices, and the frame of its states if they are not simply entries."""
+    program, states, frame = shared.program, window.states, None
+    if shared.network and states is not None:
+        stages, E = shared.network.within(window, states)
+    else:
+        piece = program.restrict(window)
+        frame = None if program.patterns.xw else krylov_frame(piece)
+        stages = stages_of(piece, frame).map(densified)
+        E = piece.plant.E.map(lambda E: dense(E.matrix()) if frame is None else E.tdot(frame).T)
+    first_x = _first(program.patterns.xw, window, np.arange(len(E(0))) if states is None else states)
+    first_u, rough = _first(program.patterns.uw, window, window.inputs), program.channels.rough[window.channels[0]]
+    striking = program.schedule[:, window.channels]
+    return Local(
+        stages, E, first_x, first_u, striking, bool(rough), program.lags(), program.model.fir, program.closed
+    ), frame
 
 
 def _first(pattern: Pattern | None, window: Window, rows: Array) -> Array:

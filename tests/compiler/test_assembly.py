@@ -65,7 +65,9 @@ ROBIN = optimize.brentq(lambda k: np.tan(k / 2) - 1 / k, 0.5, 2) ** 2
 def test_diffusion_loses_stability_at_the_known_growth(boundary, threshold, basis):
     assert pytest.approx(1.7071, abs=5e-5) == ROBIN
     for excess in (-1e-4, 1e-4):
-        A, _, _ = matrices(assembled(rod(f"diff(x, z, 2) + {threshold + excess} * x + forcing", boundary, f"step 0.5\n{basis}")))
+        A, _, _ = matrices(
+            assembled(rod(f"diff(x, z, 2) + {threshold + excess} * x + forcing", boundary, f"step 0.5\n{basis}"))
+        )
         assert np.log(np.abs(np.linalg.eigvals(A)).max()) / 0.5 == pytest.approx(excess, abs=1e-8)
 
 
@@ -75,7 +77,11 @@ def test_the_volterra_operator_has_norm_two_over_pi():
 
 
 def test_a_clamped_beam_has_its_known_frequency():
-    text = rod("p\nstate p(z)\ndiff(p, t) = -diff(x, z, 4) + forcing", "boundary: x = 0\nboundary: diff(x, z) = 0", "step 1e-6\nbasis legendre(modes = 24)")
+    text = rod(
+        "p\nstate p(z)\ndiff(p, t) = -diff(x, z, 4) + forcing",
+        "boundary: x = 0\nboundary: diff(x, z) = 0",
+        "step 1e-6\nbasis legendre(modes = 24)",
+    )
     roots = np.linalg.eigvals(matrices(assembled(text))[0])
     assert np.abs(np.angle(roots[np.abs(roots) > 0.5])).min() / 1e-6 == pytest.approx(4.730040745**2, rel=1e-6)
 
@@ -116,7 +122,13 @@ def test_exact_sampling_follows_a_coefficient_through_the_step():
 @pytest.mark.parametrize("kind", ["", "periodic"])
 @pytest.mark.parametrize(
     "operator",
-    ["(2 + sin(2 * pi * z)) * x", "conv(a, x)", "integral(exp(s - 2 * z) * x(s), s, 0, z)", "x(z - 0.2)", "a(z - 0.5) * x(0.3)"],
+    [
+        "(2 + sin(2 * pi * z)) * x",
+        "conv(a, x)",
+        "integral(exp(s - 2 * z) * x(s), s, 0, z)",
+        "x(z - 0.2)",
+        "a(z - 0.5) * x(0.3)",
+    ],
 )
 def test_the_matrix_is_the_weak_form_with_the_derived_adjoint(operator, kind):
     text = rod(f"{operator} + forcing", "", "def a(s) = exp(-(s - 0.1)^2 / 0.01)").replace("[0, 1]", f"[0, 1] {kind}")

@@ -93,7 +93,11 @@ SHIFTED = """
 @pytest.mark.parametrize(
     ("name", "broken", "model"),
     [
-        ("convolution", lambda old: (old[0], *(-m for m in old[1:])), lambda: example("plume", "basis fourier(modes = 20)")),
+        (
+            "convolution",
+            lambda old: (old[0], *(-m for m in old[1:])),
+            lambda: example("plume", "basis fourier(modes = 20)"),
+        ),
         ("norms", lambda old: tuple(2 * norm for norm in old), lambda: example("plume", "basis fourier(modes = 20)")),
         ("derivative", lambda old: -old, lambda: example("advection_ring", "basis fourier(modes = 20)")),
         ("shift", lambda old: old.T, lambda: evosls.loads(SHIFTED)),

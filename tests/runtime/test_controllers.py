@@ -55,7 +55,14 @@ def test_a_fir_controller_also_tames_states_that_no_disturbance_reaches():
     assert solution.simulate(initial=[1, 1], steps=60).energy[-1] < 1e-12
 
 
-@pytest.mark.parametrize(("name", "grid"), [("boundary_heat", np.linspace(0, 1, 81)), ("advection_ring", np.linspace(0.3, 2.3, 121)), ("contained", np.linspace(-4.5, 4.5, 301))])
+@pytest.mark.parametrize(
+    ("name", "grid"),
+    [
+        ("boundary_heat", np.linspace(0, 1, 81)),
+        ("advection_ring", np.linspace(0.3, 2.3, 121)),
+        ("contained", np.linspace(-4.5, 4.5, 301)),
+    ],
+)
 def test_a_controller_takes_a_field_on_any_grid(name, grid):
     solution = solved(name)
     for controller in (solution.controller(grid), solution.controller()):
@@ -90,11 +97,15 @@ def test_a_scenario_is_the_sum_of_its_strikes():
 
 def test_an_initial_eigenfunction_grows_at_its_rate_without_control():
     run = solved("reaction_diffusion").simulate(initial=lambda z: np.sin(np.pi * z))
-    np.testing.assert_allclose(run.energy_uncontrolled, 0.5 * np.exp(0.02 * (15 - np.pi**2) * np.arange(1, 21)), rtol=1e-6)
+    np.testing.assert_allclose(
+        run.energy_uncontrolled, 0.5 * np.exp(0.02 * (15 - np.pi**2) * np.arange(1, 21)), rtol=1e-6
+    )
     assert run.energy[-1] < 0.01 * run.energy_uncontrolled[-1]
 
 
-@pytest.mark.parametrize("name", ["chain", "cart_sensed", "reaction_diffusion", "volterra", "string", "plume", "steady_rod"])
+@pytest.mark.parametrize(
+    "name", ["chain", "cart_sensed", "reaction_diffusion", "volterra", "string", "plume", "steady_rod"]
+)
 def test_monte_carlo_matches_h2(name):
     solution = solved(name)
     estimate = solution.simulate(runs=200 if name == "plume" else 2000, seed=3).cost
@@ -103,7 +114,9 @@ def test_monte_carlo_matches_h2(name):
 
 def test_monte_carlo_is_seeded_and_leaves_out_the_first_lag_of_white_noise():
     text = "domain z in [0, 2] periodic\ndef a(s) = exp(-s^2 / 0.05)\nstate x(z)\ninput u\ndisturbance w(z)\n"
-    solution = evosls.solve(evosls.loads(text + "next(x) = conv(a, x) + a(z - 1) * u + w\nhorizon 4\nminimize h2(x)^2 + h2(u)^2"))
+    solution = evosls.solve(
+        evosls.loads(text + "next(x) = conv(a, x) + a(z - 1) * u + w\nhorizon 4\nminimize h2(x)^2 + h2(u)^2")
+    )
     first, again, other = (solution.simulate(runs=500, seed=seed) for seed in (0, 0, 1))
     assert first == again != other
     assert first.cost.interval[0] < solution.cost < first.cost.interval[1] < 1.2 * solution.cost
@@ -112,9 +125,15 @@ def test_monte_carlo_is_seeded_and_leaves_out_the_first_lag_of_white_noise():
 def test_a_time_varying_plant_under_a_delay():
     A, B, C = random_plant(1)
     text = "param A = 0\nparam B = 0\nstate x[4]\ninput u[2]\ndisturbance w[4]\nnext(x) = cos(t) * A @ x + (1 + t) * B @ u + w / (1 + t)\n"
-    program = evosls.compile(evosls.loads(text + "horizon 5\nminimize h2(x)^2 + h2(t * u, u)^2\nconstraint delay(u) >= 1", {"A": A, "B": B}))
+    program = evosls.compile(
+        evosls.loads(text + "horizon 5\nminimize h2(x)^2 + h2(t * u, u)^2\nconstraint delay(u) >= 1", {"A": A, "B": B})
+    )
     fast = program.solve("direct")
     assert program.solve("cvxpy").cost == pytest.approx(fast.cost, rel=1e-7)
     low, high = fast.simulate(runs=4000, seed=0).cost.interval
     assert low < fast.cost < high
-    assert not evosls.solve(vector_model("horizon 3\nminimize h2(x, u)^2\nconstraint delay(u) >= 2", A, B, C)).gains()[:, :2].any()
+    assert (
+        not evosls.solve(vector_model("horizon 3\nminimize h2(x, u)^2\nconstraint delay(u) >= 2", A, B, C))
+        .gains()[:, :2]
+        .any()
+    )

@@ -76,7 +76,9 @@ def test_the_simulator_agrees(name):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_gaussian_scattering_has_its_closed_form(dimension):
     site = ("0.2", "(0.2, 0.1)", "(0.2, 0.1, 0)")[dimension - 1]
-    model = evosls.loads(scattering(f"[-1, 1]^{dimension} open", "exp(-norm(s)^2 / 0.4)", site).replace("at impacts", "at impacts once"))
+    model = evosls.loads(
+        scattering(f"[-1, 1]^{dimension} open", "exp(-norm(s)^2 / 0.4)", site).replace("at impacts", "at impacts once")
+    )
     # Every response is a sum of Gaussians, whose inner products are Gaussians too.
     centres = np.vstack([model.signals["w"].sites, *[model.signals["u"].sites] * 3])
     starts = np.append(0, np.repeat(np.arange(3), 2**dimension))
@@ -85,7 +87,11 @@ def test_gaussian_scattering_has_its_closed_form(dimension):
         ages = np.maximum(t - starts, 0)
         sums = np.maximum(np.add.outer(ages, ages), 1)
         distances = ((centres[:, None] - centres) ** 2).sum(axis=2)
-        gram += np.outer(ages > 0, ages > 0) * ((0.4 * np.pi) ** (sums - 1) / sums) ** (dimension / 2) * np.exp(-distances / 0.4 / sums)
+        gram += (
+            np.outer(ages > 0, ages > 0)
+            * ((0.4 * np.pi) ** (sums - 1) / sums) ** (dimension / 2)
+            * np.exp(-distances / 0.4 / sums)
+        )
     assert evosls.solve(model).cost == pytest.approx(1 / np.linalg.inv(gram)[0, 0], rel=1e-5)
 
 
@@ -102,14 +108,20 @@ def test_a_long_horizon_on_a_very_unstable_rod_agrees_with_scipy():
     def spots(centres):
         z, weights = np.polynomial.legendre.leggauss(400)
         shapes = np.exp(-((np.subtract.outer((z + 1) / 2, centres) / 0.07) ** 2))
-        return 0.01 * special.exprel(0.01 * rates)[:, None] * (np.sin(np.outer(k, (z + 1) / 2)) * weights / np.sqrt(2) @ shapes)
+        return (
+            0.01
+            * special.exprel(0.01 * rates)[:, None]
+            * (np.sin(np.outer(k, (z + 1) / 2)) * weights / np.sqrt(2) @ shapes)
+        )
 
     A, B, E = np.diag(np.exp(0.01 * rates)), spots([0.25, 0.5, 0.75]), spots([0.3, 0.6])
     long, longer = (evosls.solve(example("reaction_diffusion", growth=60, T=T)) for T in (500, 501))
     stationary = linalg.solve_discrete_are(A, B, np.eye(60), 1e-4 * np.eye(3))
     assert "Riccati" in long.route
     assert longer.cost - long.cost == pytest.approx(np.trace(E.T @ stationary @ E), rel=1e-5)
-    assert long.cost == pytest.approx(sum(np.trace(E.T @ P @ E) for P in lqr(A, B, np.eye(60), 1e-4 * np.eye(3), 500)[0]), rel=1e-6)
+    assert long.cost == pytest.approx(
+        sum(np.trace(E.T @ P @ E) for P in lqr(A, B, np.eye(60), 1e-4 * np.eye(3), 500)[0]), rel=1e-6
+    )
     assert long.simulate().energy[-1] < 1e-12
 
 
@@ -165,7 +177,9 @@ def test_euler_is_flagged_where_it_is_unstable_and_only_there():
 
 def test_moving_a_term_across_the_sign_changes_nothing():
     text = rod("diff(x, z, 2) + 3 * x + z * w", "boundary at z = 0: x = u\nboundary at z = 1: diff(x, z) = -x")
-    moved = text.replace("diff(x, t) = diff(x, z, 2) + 3 * x", "diff(x, t) - 3 * x = diff(x, z, 2)").replace("x = u", "u - x = 0")
+    moved = text.replace("diff(x, t) = diff(x, z, 2) + 3 * x", "diff(x, t) - 3 * x = diff(x, z, 2)").replace(
+        "x = u", "u - x = 0"
+    )
     assert evosls.solve(evosls.loads(moved)).cost == pytest.approx(evosls.solve(evosls.loads(text)).cost, rel=1e-12)
 
 

@@ -43,7 +43,9 @@ def test_the_back_ends_agree(name):
     assert conic.residual < 1e-8
     if name != "scattering_everywhere":  # whose thousands of channels are compared at a coarser basis below
         first = fast.model.named("input")[0].name
-        assert np.linalg.norm(conic.response(first) - fast.response(first)) <= 1e-6 * np.linalg.norm(fast.response(first))
+        assert np.linalg.norm(conic.response(first) - fast.response(first)) <= 1e-6 * np.linalg.norm(
+            fast.response(first)
+        )
 
 
 def test_the_back_ends_agree_on_the_kernel_of_a_field_disturbance():
@@ -54,7 +56,12 @@ def test_the_back_ends_agree_on_the_kernel_of_a_field_disturbance():
 
 @pytest.mark.parametrize(
     ("name", "basis"),
-    [("reaction_diffusion", "legendre"), ("string", "legendre"), ("plate", "legendre"), ("volterra", "cosine(modes = 300)")],
+    [
+        ("reaction_diffusion", "legendre"),
+        ("string", "legendre"),
+        ("plate", "legendre"),
+        ("volterra", "cosine(modes = 300)"),
+    ],
 )
 def test_two_bases_agree(name, basis):
     other = evosls.solve(example(name, f"basis {basis}"))
@@ -73,14 +80,19 @@ def test_the_papers_basis():
     assert program.form == "slp"
     assert solution.cost == pytest.approx(0.07452857, abs=1e-8)
     assert program.solve("cvxpy").cost == pytest.approx(solution.cost, rel=1e-6)
-    assert [*simulation.gain_percent, overall_gain(simulation)] == pytest.approx([42.32, 61.77, 71.87, 78.60, 83.54, 42.89], abs=0.006)
+    assert [*simulation.gain_percent, overall_gain(simulation)] == pytest.approx(
+        [42.32, 61.77, 71.87, 78.60, 83.54, 42.89], abs=0.006
+    )
     assert 100 * simulation.relative_error == pytest.approx([25.5, 7.2, 2.7, 1.9, 1.7], abs=0.06)
 
 
 def test_the_error_at_96_modes():
     solution = evosls.solve(example("scattering", "basis fourier(modes = 96, period = 8)"))
     # A convolution keeps the modes apart, so the error is the part of the response beyond mode 96.
-    fine, inputs = evosls.compile(example("scattering", "basis fourier(modes = 300, period = 8)")), solution.response("u")
+    fine, inputs = (
+        evosls.compile(example("scattering", "basis fourier(modes = 300, period = 8)")),
+        solution.response("u"),
+    )
     x = roll_out(fine._refined.program, np.ones((1, 1)), 0, lambda lag, x: inputs[lag])[0][1:].reshape(5, 601, 601)
     tail = np.sqrt(1 - (x[:, :193, :193] ** 2).sum(axis=(1, 2)) / (x**2).sum(axis=(1, 2)))
     assert 100 * tail == pytest.approx([0.060, 0.006, 0.005, 0.005, 0.005], abs=0.0006)
@@ -92,12 +104,16 @@ def test_the_true_optimum():
     simulation, sites = solution.simulate(), solution.model.signals["u"].sites.tolist()
     assert solution.cost == pytest.approx(0.0795275, abs=1e-7)
     assert solution.response("u")[0, sites.index([-0.5, 0.5]), 0] == pytest.approx(0.65279, abs=1e-5)
-    assert [*simulation.gain_percent, overall_gain(simulation)] == pytest.approx([42.38, 61.63, 71.76, 78.51, 83.45, 42.95], abs=0.006)
+    assert [*simulation.gain_percent, overall_gain(simulation)] == pytest.approx(
+        [42.38, 61.63, 71.76, 78.51, 83.45, 42.95], abs=0.006
+    )
 
 
 @pytest.mark.parametrize(("dx", "gain"), [(0.1, 42.74), (0.2, 40.10), (0.25, 42.95), (0.5, 31.03)])
 def test_a_grid_controller_on_the_true_plant(dx, gain):
-    assert overall_gain(evosls.solve(example("scattering", f"basis grid(dx = {dx})")).simulate()) == pytest.approx(gain, abs=0.006)
+    assert overall_gain(evosls.solve(example("scattering", f"basis grid(dx = {dx})")).simulate()) == pytest.approx(
+        gain, abs=0.006
+    )
 
 
 def test_the_chain_without_its_constraints():

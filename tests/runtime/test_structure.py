@@ -45,18 +45,29 @@ def test_a_simulated_strike_moves_no_actuator_too_far_or_too_soon():
 
 def test_windows_give_what_the_whole_domain_gives():
     model = {"r": 1.2, "reach": 1.1, "R": 0.01, "T": 3}
-    windows, whole = evosls.solve(example("scattering_local", **model)), evosls.solve(example("scattering_local", "basis fourier(modes = 130)", **model))
+    windows, whole = (
+        evosls.solve(example("scattering_local", **model)),
+        evosls.solve(example("scattering_local", "basis fourier(modes = 130)", **model)),
+    )
     assert windows._program.resolution.windowed and not whole._program.resolution.windowed
     assert windows.cost == pytest.approx(whole.cost, rel=1e-5)
     points = np.random.default_rng(0).uniform(-5, 5, (200, 2))
     np.testing.assert_allclose(windows.kernel("x")(points)[1:], whole.kernel("x")(points)[1:], atol=3e-3)
     strikes = {"w": [np.arange(15.0)]}
-    np.testing.assert_allclose(windows.simulate(disturbances=strikes).inputs["u"], whole.response("u") @ np.arange(15.0), atol=5e-3)
+    np.testing.assert_allclose(
+        windows.simulate(disturbances=strikes).inputs["u"], whole.response("u") @ np.arange(15.0), atol=5e-3
+    )
 
 
 @pytest.mark.parametrize(
     "rules",
-    ["radius(x, u) <= 2", "radius(x) <= 1", "radius(u) <= 1\nconstraint delay(u) >= 2", "speed(x, u) <= 1", "speed(u) <= 0.5\nconstraint delay(u) >= 1"],
+    [
+        "radius(x, u) <= 2",
+        "radius(x) <= 1",
+        "radius(u) <= 1\nconstraint delay(u) >= 2",
+        "speed(x, u) <= 1",
+        "speed(u) <= 0.5\nconstraint delay(u) >= 1",
+    ],
 )
 @pytest.mark.parametrize("horizon", ["6", "6 fir"])
 def test_patterns_on_a_network(rules, horizon):
@@ -70,8 +81,12 @@ def test_patterns_on_a_network(rules, horizon):
         for rule in model.structure:
             for name in rule.signals:
                 lags = np.arange(len(moved := solution.response(name)))[:, None, None]
-                limit = {"radius": rule.value, "speed": rule.value * (lags - ("delay" in rules)), "delay": 99.0 * (lags >= rule.value) - 1}
-                assert not (moved * (HOPS > limit[rule.kind])).any()
+                limit = {
+                    "radius": rule.value,
+                    "speed": rule.value * (lags - ("delay" in rules)),
+                    "delay": 99.0 * (lags >= rule.value) - 1,
+                }
+                assert not (moved * (limit[rule.kind] < HOPS)).any()
         assert solution.residual < 1e-8
 
 
@@ -104,10 +119,17 @@ def test_output_feedback_with_every_map_localized(horizon):
 
 def test_output_feedback_that_separates_by_output():
     A, _, C = random_plant(0, 4)
-    model = vector_model("horizon 5\nminimize h2(x, u)^2\nconstraint delay(u) >= 1", np.diag([1.1, 0.9, 0.5, 0.7]), np.eye(4, 3), C)
+    model = vector_model(
+        "horizon 5\nminimize h2(x, u)^2\nconstraint delay(u) >= 1", np.diag([1.1, 0.9, 0.5, 0.7]), np.eye(4, 3), C
+    )
     fast, conic = both(model)
     assert "3 pieces" in conic.route
-    coupled = vector_model("horizon 5\nminimize h2(x, u)^2\nconstraint delay(u) >= 1", np.diag([1.1, 0.9, 0.5, 0.7]) + 1e-10 * A, np.eye(4, 3), C)
+    coupled = vector_model(
+        "horizon 5\nminimize h2(x, u)^2\nconstraint delay(u) >= 1",
+        np.diag([1.1, 0.9, 0.5, 0.7]) + 1e-10 * A,
+        np.eye(4, 3),
+        C,
+    )
     assert fast.cost == pytest.approx(evosls.solve(coupled).cost, rel=1e-7)
 
 
@@ -158,7 +180,9 @@ LINE = """
 def test_a_field_disturbance_under_a_pattern_is_the_integral_of_point_disturbances(rule):
     field, _ = both(evosls.loads(LINE.format(source="(z)", strike="w", rule=rule)))
     points = LINE.format(source=" at cells", strike="sum(dirac(z - c) * w[c] for c in cells)", rule=rule)
-    assert field.cost == pytest.approx(evosls.solve(evosls.loads("sites cells = grid(200)\n" + points)).cost / 100, rel=2e-4)
+    assert field.cost == pytest.approx(
+        evosls.solve(evosls.loads("sites cells = grid(200)\n" + points)).cost / 100, rel=2e-4
+    )
     assert not field.kernel("u")(origin=[0.9])[:, :2].any()
 
 
@@ -192,7 +216,9 @@ def test_the_leak_is_what_lies_past_the_fence():
 
 
 def test_the_leak_in_the_plane():
-    solution = evosls.solve(example("scattering", "constraint leak(x, 0.5) <= 0.046\nbasis fourier(modes = 40)", R=0.01))
+    solution = evosls.solve(
+        example("scattering", "constraint leak(x, 0.5) <= 0.046\nbasis fourier(modes = 40)", R=0.01)
+    )
     radii, angles = np.meshgrid(0.5 + (np.arange(200) + 0.5) * 0.01, np.arange(150) * 2 * np.pi / 150)
     points = np.stack([-0.2636686 + radii * np.cos(angles), 0.559292 + radii * np.sin(angles)], axis=-1).reshape(-1, 2)
     energy = (solution.kernel("x")(points)[1:, :, 0] ** 2 @ radii.ravel()).sum() * 0.01 * 2 * np.pi / 150
@@ -200,7 +226,9 @@ def test_the_leak_in_the_plane():
 
 
 def test_the_leak_on_a_network():
-    solution = evosls.solve(vector_model("horizon 5\nminimize h2(x, u)^2\nconstraint leak(x, 1) <= 0.01", CHAIN, np.eye(6)))
+    solution = evosls.solve(
+        vector_model("horizon 5\nminimize h2(x, u)^2\nconstraint leak(x, 1) <= 0.01", CHAIN, np.eye(6))
+    )
     far = sum(((solution.response("x", strike=s) * (HOPS > 1)) ** 2).sum(axis=(0, 1)) for s in range(6))
     assert np.sqrt(far.max()) == pytest.approx(0.01, rel=1e-5)
 
@@ -208,7 +236,9 @@ def test_the_leak_on_a_network():
 def test_hinf_under_fir_is_the_peak_over_frequency():
     solution = solved("cart_fir")
     taps = np.concatenate([solution.response("x"), solution.response("u")], axis=1)
-    assert solution.cost == pytest.approx(np.linalg.norm(np.fft.rfft(taps, 20000, axis=0), 2, axis=(1, 2)).max(), rel=1e-6)
+    assert solution.cost == pytest.approx(
+        np.linalg.norm(np.fft.rfft(taps, 20000, axis=0), 2, axis=(1, 2)).max(), rel=1e-6
+    )
     assert solution.cost > 1.1 * np.linalg.norm(np.hstack(taps), 2)
 
 
@@ -227,9 +257,15 @@ def test_a_bound_is_met_and_costs_something(measure):
 
 @pytest.mark.parametrize("cost", ["hinf(x, 0.1 * u)", "l1(x(0.5), 0.1 * u)", "h2(x) + 0.1 * group(u)"])
 def test_both_forms_of_the_program_agree(monkeypatch, cost):
-    model = evosls.loads(rod("diff(x, z, 2) + 12 * x + 30 * (forcing)", extra="step 0.02\nbasis sine(modes = 8)", cost=cost).replace("w once", "w").replace("horizon 8", "horizon 4"))
+    model = evosls.loads(
+        rod("diff(x, z, 2) + 12 * x + 30 * (forcing)", extra="step 0.02\nbasis sine(modes = 8)", cost=cost)
+        .replace("w once", "w")
+        .replace("horizon 8", "horizon 4")
+    )
     written = evosls.solve(model)
-    monkeypatch.setattr(conic, "choose_form", lambda program: conic.Form(True, False, [conic.Window(np.arange(1), np.arange(1))], 0))
+    monkeypatch.setattr(
+        conic, "choose_form", lambda program: conic.Form(True, False, [conic.Window(np.arange(1), np.arange(1))], 0)
+    )
     eliminated = evosls.solve(model)
     assert "SLP" in written.route and "eliminated" in eliminated.route
     assert eliminated.cost == pytest.approx(written.cost, rel=1e-6)
@@ -258,9 +294,21 @@ def test_a_tail_gives_a_margin_and_a_loop_that_settles():
 @pytest.mark.parametrize(
     ("model", "message", "remedy"),
     [
-        (lambda: example("chain", hops=1), r"radius\(x, u\) <= hops` for the disturbance w\[0\]", "smallest feasible radius is 2"),
-        (lambda: vector_model("horizon 60 fir\nminimize h2(x, u)^2", np.diag([1.1, 0.5]), [[1], [0]]), r"eigenvalue 0.5, mostly x\[1\]", "no horizon"),
-        (lambda: vector_model("horizon 2 fir\nminimize h2(x, u)^2", CHAIN, np.eye(6, 1)), "within 2 steps", "smallest feasible horizon is 6"),
+        (
+            lambda: example("chain", hops=1),
+            r"radius\(x, u\) <= hops` for the disturbance w\[0\]",
+            "smallest feasible radius is 2",
+        ),
+        (
+            lambda: vector_model("horizon 60 fir\nminimize h2(x, u)^2", np.diag([1.1, 0.5]), [[1], [0]]),
+            r"eigenvalue 0.5, mostly x\[1\]",
+            "no horizon",
+        ),
+        (
+            lambda: vector_model("horizon 2 fir\nminimize h2(x, u)^2", CHAIN, np.eye(6, 1)),
+            "within 2 steps",
+            "smallest feasible horizon is 6",
+        ),
         (lambda: example("chain", "constraint delay(u) >= 3"), "delay", "longest feasible delay is 0"),
         (lambda: example("reaction_diffusion", "horizon 5 fir", "horizon"), "every mode of a field", "tail"),
     ],
@@ -296,7 +344,12 @@ def test_a_solver_that_gives_up_is_not_called_infeasible(monkeypatch):
 @pytest.mark.parametrize("factor", [1e6, 1e-6])
 @pytest.mark.parametrize(
     ("name", "cost", "backend"),
-    [("chain", "h2(x, u)^2", "direct"), ("chain", "h2(x, u)^2", "cvxpy"), ("contained", "h2(x)^2 + R * h2(u)^2", "auto"), ("cart_fir", "hinf(x, u) + 0.1 * h2(x, u)^2", "auto")],
+    [
+        ("chain", "h2(x, u)^2", "direct"),
+        ("chain", "h2(x, u)^2", "cvxpy"),
+        ("contained", "h2(x)^2 + R * h2(u)^2", "auto"),
+        ("cart_fir", "hinf(x, u) + 0.1 * h2(x, u)^2", "auto"),
+    ],
 )
 def test_scaling_the_cost_changes_no_map(name, cost, backend, factor):
     plain, scaled = (evosls.solve(example(name, f"minimize {f} * ({cost})", "minimize"), backend) for f in (1, factor))

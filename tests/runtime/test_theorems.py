@@ -18,7 +18,11 @@ seeds = pytest.mark.parametrize("seed", range(3))
 
 def causal(random, rows, columns):
     """A random block lower triangular matrix over the times 0 to T, with no input at T."""
-    return np.kron(np.tri(T + 1) * (np.arange(T + 1) < T)[:, None], np.ones((rows, columns))) * random.normal(size=(rows * (T + 1), columns * (T + 1))) / 2
+    return (
+        np.kron(np.tri(T + 1) * (np.arange(T + 1) < T)[:, None], np.ones((rows, columns)))
+        * random.normal(size=(rows * (T + 1), columns * (T + 1)))
+        / 2
+    )
 
 
 def lifted(A, B, C):
@@ -112,7 +116,13 @@ def lqg_cost(A, B, C, horizon):
 
 @pytest.mark.parametrize(
     ("n", "horizon", "backend", "route"),
-    [(4, 5, "direct", "Kalman"), (4, 5, "cvxpy", "SLP"), (4, 300, "direct", "Kalman"), (120, 5, "direct", "Kronecker"), (120, 5, "cvxpy", "eliminated")],
+    [
+        (4, 5, "direct", "Kalman"),
+        (4, 5, "cvxpy", "SLP"),
+        (4, 300, "direct", "Kalman"),
+        (120, 5, "direct", "Kronecker"),
+        (120, 5, "cvxpy", "eliminated"),
+    ],
 )
 def test_the_unconstrained_optimum_is_lqg(n, horizon, backend, route):
     A, B, C = random_plant(n, n)
@@ -131,5 +141,9 @@ def test_the_residual_sees_maps_that_miss_the_slp():
 
 def test_inputs_that_are_free_and_redundant():
     A, B, _ = random_plant(3, 120)
-    costs = [evosls.solve(vector_model("horizon 4\nminimize h2(x)^2", A, inputs), backend).cost for inputs in (B, np.hstack([B, B, 0 * B])) for backend in ("direct", "cvxpy")]
+    costs = [
+        evosls.solve(vector_model("horizon 4\nminimize h2(x)^2", A, inputs), backend).cost
+        for inputs in (B, np.hstack([B, B, 0 * B]))
+        for backend in ("direct", "cvxpy")
+    ]
     assert costs == pytest.approx([sum(map(np.trace, lqr(A, B, np.eye(120), np.zeros((2, 2)), 4)[0]))] * 4, rel=1e-8)

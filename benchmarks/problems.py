@@ -1,0 +1,34 @@
+"""The models that are timed, at any size."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import evosls
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def example(name: str, extra: str = "", **params: Any) -> evosls.Model:
+    return evosls.loads(f"{(EXAMPLES / f'{name}.sls').read_text()}\n{extra}\n", params, folder=EXAMPLES)
+
+
+def chain_matrix(nodes: int) -> Any:
+    """The matrix of chain.sls, with any number of nodes."""
+    middle = np.r_[0.8, np.full(nodes - 2, 0.6), 0.8]
+    return sparse.diags_array([np.full(nodes - 1, 0.2), middle, np.full(nodes - 1, 0.2)], offsets=[-1, 0, 1])
+
+
+def scattered(count: int) -> evosls.Model:
+    """scattering_local.sls with as many impacts as actuators, all at random places, one of each to a unit of area."""
+    half = np.sqrt(count) / 2
+    actuators, impacts = np.random.default_rng(0).uniform(-half, half, (2, count, 2))
+    text = (EXAMPLES / "scattering_local.sls").read_text()
+    places = "param half = 0\nparam at_u = 0\nparam at_w = 0\nsites actuators = at_u\nsites impacts = at_w\n"
+    text = text[: text.index("sites actuators")] + places + text[text.index("state x") :]
+    params = {"half": half, "at_u": actuators, "at_w": impacts, "R": 1e-3}
+    return evosls.loads(text.replace("[-8, 8]", "[-half, half]"), params)

@@ -1,0 +1,80 @@
+"""The `evosls` command, and the program that it writes."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from support import EXAMPLES, solved
+
+from evosls.cli import main
+
+
+def run(capsys, *arguments):
+    status = main([str(EXAMPLES / a) if str(a).endswith(".sls") else str(a) for a in arguments])
+    return status, *capsys.readouterr()
+
+
+def test_json_is_one_object_with_the_contracts_keys(capsys):
+    status, out, err = run(capsys, "run", "scattering.sls", "--json", "--set", "R=0.1/2", "--set", "T=3")
+    result = json.loads(out)
+    assert (status, err, result["status"], result["backend"]) == (0, "", "optimal", "direct")
+    assert (result["cost"], result["cost_uncontrolled"]) == pytest.approx((0.09516626, 0.1393925), rel=1e-5)
+    figures = result["simulation"]
+    assert sum(figures["energy_uncontrolled"]) == pytest.approx(0.1393925, rel=1e-5)
+    assert figures["gain_percent"][1] == pytest.approx(
+        100 * (1 - figures["energy"][1] / figures["energy_uncontrolled"][1])
+    )
+    assert len(figures["relative_error"]) == 3 and max(figures["relative_error"]) < 1e-3
+
+
+def test_json_has_null_where_the_open_loop_overflows(capsys):
+    _, out, _ = run(capsys, "run", "reaction_diffusion.sls", "--json", "--set", "growth=100", "--set", "T=500")
+    result = json.loads(out, parse_constant=pytest.fail)
+    assert result["cost_uncontrolled"] is None and result["simulation"]["energy_uncontrolled"][-1] is None
+
+
+def test_the_summary_and_the_output_folder(capsys, tmp_path):
+    status, out, _ = run(capsys, "run", "scattering.sls", "--out", tmp_path / "new")
+    assert status == 0 and "0.07952748" in out and "fourier(modes = " in out and "42.38" in out
+    assert len(out.splitlines()) < 20
+    assert json.loads((tmp_path / "new/result.json").read_text())["cost"] == pytest.approx(0.0795275, rel=1e-6)
+    assert (tmp_path / "new/response.png").read_bytes().startswith(b"\x89PNG")
+    assert {"program.py", "program.npz"} <= {path.name for path in (tmp_path / "new").iterdir()}
+
+
+@pytest.mark.parametrize("name", ["scattering", "volterra", "chain", "cart_sensed", "contained"])
+def test_the_written_program_runs_without_evosls(capsys, tmp_path, name):
+    assert run(capsys, "compile", f"{name}.sls", "-o", tmp_path / "program.py")[0] == 0
+    script = "import runpy, sys; sys.modules['evosls'] = None; runpy.run_path(sys.argv[1], run_name='__main__')"
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "program.py"], capture_output=True, text=True, check=True
+    )
+    assert float(done.stdout.split()[-1]) == pytest.approx(solved(name).cost, rel=1e-6)
+
+
+def test_check_and_derive(capsys):
+    assert run(capsys, "check", "plate.sls")[:2] == (0, f"{EXAMPLES / 'plate.sls'}: ok\n")
+    assert "\\begin{document}" in run(capsys, "derive", "plate.sls", "--latex")[1]
+    assert "123.5" in run(capsys, "derive", "plate.sls", "--set", "growth=123.5")[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["run", "missing.sls"], 2, "missing.sls"),
+        (["run", "cart.sls", "--backend", "direct"], 2, "cart.sls:16:10: error: the direct back end cannot"),
+        (["compile", "cart.sls", "-o", "program.txt"], 2, "must end in .py"),
+        (["run", "chain.sls", "--set", "hops=1"], 3, "the smallest feasible radius is 2"),
+        (["run", "derivative_line.sls", "--set", "gain=1e40", "--set", "R=1e300", "--set", "T=20"], 4, "overflows"),
+    ],
+)
+def test_exit_status(capsys, arguments, status, message):
+    found, out, err = run(capsys, *arguments)
+    assert (found, out) == (status, "")
+    assert message in err
+
+
+def test_a_failure_under_json_is_an_object_too(capsys):
+    status, out, _ = run(capsys, "run", "chain.sls", "--set", "hops=1", "--json")
+    assert (status, json.loads(out)["status"]) == (3, "infeasible")
