@@ -112,7 +112,7 @@ class Basis:
         """The fields whose coefficients are the columns, at scattered points."""
         tensor = coefficients.reshape(*self.shape, -1)
         # An even field has no sines, and leaving them out saves most of the work.
-        alive = tensor.any(axis=-1)
+        alive = np.asarray(tensor.any(axis=-1))
         used = [
             np.flatnonzero(np.moveaxis(alive, k, 0).reshape(size, -1).any(axis=1)) for k, size in enumerate(self.shape)
         ]

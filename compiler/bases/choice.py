@@ -174,7 +174,7 @@ def _diagonal(model: Model, axis: int) -> bool:
 
 def _breaks(model: Model, axis: int) -> tuple[float, ...]:
     """Where the solution has a kink across the axis, if the equation is one that continuous pieces can hold."""
-    found, diffuses, (model, masses) = [], False, with_masses(model)
+    found, diffuses, (model, masses) = list[float](), False, with_masses(model)
     assert model.domain is not None
     for term in (*masses.values(), *(term for equation in model.dynamics for term in equation.terms)):
         local = as_local(term) if model.signals[term.signal].size is None else None

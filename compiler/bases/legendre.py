@@ -37,7 +37,7 @@ class Legendre(Axis):
     def edges(self, low: float, high: float) -> Array:
         # Polynomials oscillate evenly in the angle θ of z = cos θ.
         angles = np.linspace(0, np.pi, 2 + int(self.degree * np.pi / RADIANS))
-        return self.low + self.length * (1 - np.cos(angles)) / 2
+        return np.asarray(self.low + self.length * (1 - np.cos(angles)) / 2)
 
     def values(self, points: Array, derivative: int = 0) -> Array:
         plain = self._plain(points, derivative)

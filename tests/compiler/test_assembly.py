@@ -106,14 +106,32 @@ def test_each_scheme_on_an_insulated_rod_with_its_stiff_modes_and_its_mean(schem
 
 def test_exact_sampling_of_a_stiff_defective_system():
     M = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1e7]])
-    text = "param M = 0\nstate x[3]\ninput u[3]\ndisturbance w[3]\ndiff(x, t) = M @ x + u + w\nstep 2\nhorizon 2\nminimize h2(x)^2"
+    text = """
+        param M = 0
+        state x[3]
+        input u[3]
+        disturbance w[3]
+        diff(x, t) = M @ x + u + w
+        step 2
+        horizon 2
+        minimize h2(x)^2
+    """
     A, B, _ = matrices(assembled(text, M=M))
     both = linalg.expm(2 * np.block([[M, np.eye(3)], [np.zeros((3, 6))]]))
     np.testing.assert_allclose(np.hstack([A, B]), both[:3], rtol=1e-9, atol=1e-15)
 
 
 def test_exact_sampling_follows_a_coefficient_through_the_step():
-    text = "state x\ninput u\ndisturbance w\ndiff(x, t) = -cos(3 * t) * x + cos(3 * t) * u + w\nstep 0.7\nhorizon 3\ntolerance 1e-7\nminimize h2(x)^2"
+    text = """
+        state x
+        input u
+        disturbance w
+        diff(x, t) = -cos(3 * t) * x + cos(3 * t) * u + w
+        step 0.7
+        horizon 3
+        tolerance 1e-7
+        minimize h2(x)^2
+    """
     A, B, _ = matrices(assembled(text), t=2)
     decay = np.exp(-(np.sin(3 * 2.1) - np.sin(3 * 1.4)) / 3)
     assert (A.item(), B.item()) == pytest.approx((decay, 1 - decay), rel=1e-7)

@@ -177,7 +177,7 @@ def test_a_window_among_ten_thousand_sites():
 
 
 def test_spacing_is_met_and_levels_differ():
-    model = Run(f"{ROD} next(x) = x", 1).model
+    model = Run("domain z in [0, 1] periodic; state x(z); next(x) = x", 1).model
     sizes = [len(discretize(model, level=level, spacing=(0.004,)).axes[0]) for level in (-2, -1, 0, 1)]
     assert min(sizes) >= 250
     assert sizes[3] > 1.4 * sizes[2] > 1.4**2 * sizes[1]
@@ -471,7 +471,7 @@ def test_ill_posed_conditions_are_refused(lines, message):
 
 def test_a_grid_too_large_is_refused():
     with pytest.raises(NotConverged, match="would need a grid"):
-        Run("domain z in [0, 1]^3; state x(z); next(x) = x", 1, spacing=(1e-3,) * 3)
+        Run("domain z in [0, 1]^3 periodic; state x(z); next(x) = x", 1, spacing=(1e-3,) * 3)
 
 
 def test_the_derivative_of_a_dirac_is_refused():

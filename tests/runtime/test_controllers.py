@@ -49,7 +49,14 @@ def test_the_export_closes_the_loop_in_python_control(name):
 
 
 def test_a_fir_controller_also_tames_states_that_no_disturbance_reaches():
-    text = "state x[2]\ninput u[2]\ndisturbance w\nnext(x) = [[1.2, 0], [0, 1.3]] @ x + u + [1, 0] * w\nhorizon 4 fir\nminimize h2(x, u)^2"
+    text = """
+        state x[2]
+        input u[2]
+        disturbance w
+        next(x) = [[1.2, 0], [0, 1.3]] @ x + u + [1, 0] * w
+        horizon 4 fir
+        minimize h2(x, u)^2
+    """
     solution = evosls.solve(evosls.loads(text))
     assert solution.simulate(steps=30).relative_error[:3].max() < 1e-12
     assert solution.simulate(initial=[1, 1], steps=60).energy[-1] < 1e-12
@@ -124,7 +131,14 @@ def test_monte_carlo_is_seeded_and_leaves_out_the_first_lag_of_white_noise():
 
 def test_a_time_varying_plant_under_a_delay():
     A, B, C = random_plant(1)
-    text = "param A = 0\nparam B = 0\nstate x[4]\ninput u[2]\ndisturbance w[4]\nnext(x) = cos(t) * A @ x + (1 + t) * B @ u + w / (1 + t)\n"
+    text = """
+        param A = 0
+        param B = 0
+        state x[4]
+        input u[2]
+        disturbance w[4]
+        next(x) = cos(t) * A @ x + (1 + t) * B @ u + w / (1 + t)
+    """
     program = evosls.compile(
         evosls.loads(text + "horizon 5\nminimize h2(x)^2 + h2(t * u, u)^2\nconstraint delay(u) >= 1", {"A": A, "B": B})
     )

@@ -40,30 +40,55 @@ MODELS = {
     "hat on the line": scattering("[-1, 1] open", "max(0, 1 - abs(s) / 0.5)"),
     "exponential on the line": scattering("[-1, 1] open", "exp(-abs(s) / 0.2)"),
     "heavy tails": scattering("[-1, 1] open", "1 / (1 + (s / 0.2)^2)"),
-    "one-sided across the seam": scattering("[0.5, 3] periodic", "100 * s^2 * (0.6 - s)^2 if s > 0 and s < 0.6 else 0", "2.9"),
+    "one-sided across the seam": scattering(
+        "[0.5, 3] periodic", "100 * s^2 * (0.6 - s)^2 if s > 0 and s < 0.6 else 0", "2.9"
+    ),
     "constant kernel": scattering("[0, 2] periodic", "0.3", shape=BLOB, source=BLOB.replace("0.1", "0.05")),
-    "sinc": scattering("[0, 20] periodic", "sin(s) / s if s != 0 else 1", shape="exp(-(z - c)^2)", source="exp(-(z - c)^2)"),
+    "sinc": scattering(
+        "[0, 20] periodic", "sin(s) / s if s != 0 else 1", shape="exp(-(z - c)^2)", source="exp(-(z - c)^2)"
+    ),
     "ellipse": scattering("[-1, 1]^2 open", "max(0, 1 - (s1 / 0.6)^2 - ((s2 - 0.1) / 0.4)^2)^3", "(0.2, 0.1)"),
     "disc": scattering("[-1, 1]^2 open", "1 if norm(s) < 0.5 else 0", "(0.2, 0.1)", BLOB, BLOB),
     "tilted in a box": scattering("[0, 1] * [0, 2]", "exp(-(s1^2 + s1 * s2 + s2^2) / 0.1)", "(0.2, 0.1)"),
-    "bump on a 3D torus": scattering("[-1, 1]^3 periodic", "cos(pi * norm(s) / 1.6)^2 if norm(s) < 0.8 else 0", "(0.2, 0.1, 0)"),
+    "bump on a 3D torus": scattering(
+        "[-1, 1]^3 periodic", "cos(pi * norm(s) / 1.6)^2 if norm(s) < 0.8 else 0", "(0.2, 0.1, 0)"
+    ),
     "shift on the line": rod("0.9 * x(z + 0.15) + forcing", "", "").replace("[0, 1]", "[0, 1] open"),
-    "drift and diffusion on the line": rod("0.3 * diff(x, z, 2) - 2 * diff(x, z) + forcing", "", "step 0.1").replace("[0, 1]", "[0, 1] open"),
-    "flux input": rod("diff(x, z, 2) - 3 * diff(x, z) + z * w", "boundary at z = 0: x = 0\nboundary at z = 1: diff(x, z) = u"),
+    "drift and diffusion on the line": rod("0.3 * diff(x, z, 2) - 2 * diff(x, z) + forcing", "", "step 0.1").replace(
+        "[0, 1]", "[0, 1] open"
+    ),
+    "flux input": rod(
+        "diff(x, z, 2) - 3 * diff(x, z) + z * w", "boundary at z = 0: x = 0\nboundary at z = 1: diff(x, z) = u"
+    ),
     "boundary disturbance": rod("diff(x, z, 2) + z * u", "boundary at z = 0: x = w\nboundary at z = 1: diff(x, z) = 0"),
     "two materials": rod("(2 if z < 0.5 else 1) * diff((1 if z < 0.5 else 0.2) * diff(x, z), z) + forcing"),
     "point sources": rod("diff(x, z, 2) + dirac(z - 0.3) * u + dirac(z - 0.6) * w", "boundary: diff(x, normal) = -x"),
     "varying in time": rod("(1 + 0.5 * sin(20 * t) * z) * diff(x, z, 2) + forcing"),
-    "implicit with a boundary input": rod("diff(x, z, 2) + z * w", "boundary at z = 0: x = u\nboundary at z = 1: x = 0", "step 0.02 backward_euler"),
+    "implicit with a boundary input": rod(
+        "diff(x, z, 2) + z * w", "boundary at z = 0: x = u\nboundary at z = 1: x = 0", "step 0.02 backward_euler"
+    ),
     "trapezoidal": rod("diff(x, z, 2) + forcing", extra="step 0.02 crank_nicolson"),
-    "nonlocal": rod("diff(x, z, 2) + z * x(0.7) + integral(z * s * x(s), s) + forcing", "boundary at z = 0: x = integral(x, z)\nboundary at z = 1: x = 0"),
-    "white noise and a field input": rod("diff(x, z, 2) + u + w").replace("input u", "input u(z)").replace("w once", "w(z)"),
+    "nonlocal": rod(
+        "diff(x, z, 2) + z * x(0.7) + integral(z * s * x(s), s) + forcing",
+        "boundary at z = 0: x = integral(x, z)\nboundary at z = 1: x = 0",
+    ),
+    "white noise and a field input": rod("diff(x, z, 2) + u + w")
+    .replace("input u", "input u(z)")
+    .replace("w once", "w(z)"),
     "absorbing end": wave("diff(x, z, 2)", "boundary at z = 0: x = 0\nboundary at z = 1: diff(x, z) = -0.5 * p"),
     "pinned beam": wave("-diff(x, z, 4)", "boundary: x = 0\nboundary: diff(x, z, 2) = 0", "diff(x, z, 2)", 0.01),
-    "counterflow": rod("-diff(x, z) + p + forcing\nstate p(z)\ndiff(p, t) = diff(p, z) - x", "boundary at z = 0: x = 0.8 * p\nboundary at z = 1: p = 0.5 * x", "step 0.1"),
+    "counterflow": rod(
+        "-diff(x, z) + p + forcing\nstate p(z)\ndiff(p, t) = diff(p, z) - x",
+        "boundary at z = 0: x = 0.8 * p\nboundary at z = 1: p = 0.5 * x",
+        "step 0.1",
+    ),
     "uneven flux": plate("laplacian(x) + forcing", "boundary: diff(x, normal) = -(1 + z1 * z2) * x"),
-    "heated edge": plate("laplacian(x) + z1 * w", "boundary at z1 = 0: x = sin(pi * z2 / 1.5) * u\nboundary at z1 = 1: x = 0\nboundary at z2 = 0: x = 0\nboundary at z2 = 1.5: x = 0"),
-}  # fmt: skip
+    "heated edge": plate(
+        "laplacian(x) + z1 * w",
+        "boundary at z1 = 0: x = sin(pi * z2 / 1.5) * u\nboundary at z1 = 1: x = 0\n"
+        "boundary at z2 = 0: x = 0\nboundary at z2 = 1.5: x = 0",
+    ),
+}
 
 
 @pytest.mark.parametrize("name", MODELS)
