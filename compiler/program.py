@@ -91,7 +91,7 @@ class Program:
 
     def cost_of_squares(self, total: float) -> float:
         objective = self.model.objective
-        return objective.constant + float(max(total, 0) ** (objective.summands[0].power / 2))
+        return objective.constant + float(np.float64(max(total, 0)) ** (objective.summands[0].power / 2))
 
     def output_of(self, summand: Summand) -> Output:
         return next(output for output in self.outputs if output.measure is summand.measure)

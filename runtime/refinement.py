@@ -174,7 +174,8 @@ def _forecast(trials: list[_Trial], changes: list[float], model: Model) -> tuple
     error = 1.3 * changes[-1] / np.sqrt(ratio ** (2 * order) - 1)
     steps = [abs(b.total - a.total) for a, b in itertools.pairwise(trials)]
     cost_order = max(_order(modes, steps, 1, 4), 1)
-    cost_error = steps[-1] / (ratio**cost_order - 1) / max(trials[-1].total, 1e-12 * trials[-1].sizes.max() ** 2)
+    faint = max(summand.weight for summand in model.objective.summands) * (FLOOR * trials[-1].sizes.max()) ** 2
+    cost_error = steps[-1] / (ratio**cost_order - 1) / max(trials[-1].total, faint, 1e-300)
     # The probes see little of white noise, so there the cost is held to more. Under a pattern it converges unevenly.
     white = any(signal.size is None for signal in model.named("disturbance")) and not model.structure
     excess = error / model.tolerance, cost_error / (model.tolerance / (12 if white else 2))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..dsl.errors import Error, Infeasible, Notice
+import numpy as np
+
+from ..dsl.errors import Error, Infeasible, NotConverged, Notice
 from ..dsl.model import Model
 from .backends import cautions, choose_backend, optimize
 from .direct.constrained import Unreachable
@@ -17,7 +19,8 @@ from .workers import Workers
 def prepare(model: Model) -> Refined:
     """The program in a basis that meets the tolerance."""
     try:
-        return refine(model)
+        with np.errstate(all="ignore"):  # what overflows is caught by its value, and reported at its line
+            return refine(model)
     except Unreachable as error:
         from .diagnosis import explain
 
@@ -33,7 +36,12 @@ def solve(refined: Refined, backend: str, workers: Workers) -> Solution:
     backend = choose_backend(program, backend)
     announce(f"solving with the {backend} back end")
     try:
-        optimum = refined.optimum if backend == "direct" and refined.optimum else optimize(program, backend, workers)
+        with np.errstate(all="ignore"):
+            optimum = (
+                refined.optimum if backend == "direct" and refined.optimum else optimize(program, backend, workers)
+            )
+        if not np.isfinite(optimum.cost):
+            raise NotConverged("the cost overflows", model.objective.span, "use smaller weights or powers")
     except Infeasible as error:
         from .diagnosis import explain
 

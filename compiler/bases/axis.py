@@ -10,6 +10,7 @@ import numpy as np
 
 from ...dsl.expressions import Array
 from ..columns import Columns
+from ..limits import require
 from ..matrices import Mat, along, identity
 from ..quadrature import Rule
 
@@ -106,6 +107,7 @@ class Basis:
 
     def point_sources(self, points: Array, orders: Sequence[int] = (0, 0, 0)) -> Columns:
         """A column for each point: the functions there, or their derivatives, which are a dirac's coefficients."""
+        require(3.0 * len(points) * sum(self.shape), f"{len(points):,} sites in this basis", remedy="use fewer sites")
         return Columns.of_factors(self.factors(points, orders), True, identity(len(points)))
 
     def at(self, coefficients: Array, points: Array) -> Array:

@@ -199,5 +199,7 @@ def typical_cost(program: Program) -> float:
         C, D = program.outputs[k].C(0), program.outputs[k].D(0)
         size = struck.energy(C.T @ C) + effort * (inner(D, D) or program.outputs[k].of_sensors)
         size = 1.0 if summand.measure.kind == "tail" else size
-        total += program.squares[k] * size if program.squares else summand.weight * size ** (summand.power / 2)
-    return total or 1.0
+        total += (
+            program.squares[k] * size if program.squares else summand.weight * np.float64(size) ** (summand.power / 2)
+        )
+    return float(total) if 0 < total < np.inf else 1.0

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ...dsl.errors import Unsupported
 from ..limits import require
@@ -26,7 +28,8 @@ class Form:
 
 
 def choose_form(program: Program) -> Form:
-    windows = find_windows(program)
+    # CVXPY has no empty matrices, so a window that no input answers gets one that its pattern forbids.
+    windows = [w if len(w.inputs) else replace(w, inputs=np.zeros(1, dtype=int)) for w in find_windows(program)]
     (n, m, p, q), lags, plant = program.sizes, program.lags(), program.plant
     widest = max(windows, key=lambda window: len(window.channels) * (1 + len(window.inputs)))
     states, inputs = n if widest.states is None else len(widest.states), len(widest.inputs)

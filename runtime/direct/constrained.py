@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...compiler.limits import require
 from ...compiler.plant import Schedule
 from ...compiler.program import Program
 from ...dsl.errors import Infeasible
@@ -53,6 +54,9 @@ class Local:
 def solve_local(local: Local) -> tuple[dict[int, Array], dict[int, Array], float]:
     """The states and inputs for each strike time, and their sum of squares. `Unreachable` counts channels locally."""
     n, lags = len(local.first_x), local.lags
+    strikes = int(local.striking.any(axis=1).sum())
+    held = lags * (strikes * local.E(0).shape[1] * (n + len(local.first_u)) / 2 + 3 * n * n)
+    require(held, f"the responses over {lags} steps, under a pattern or `fir`,", remedy="shorten the horizon")
     starts = np.concatenate([local.first_x, local.first_u])
     settled = int(starts[starts <= lags].max(initial=0)) + 1  # from this lag on the patterns no longer change
     known: dict[tuple[int, int], tuple[Array, Array, Array]] = {}
