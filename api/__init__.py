@@ -1,10 +1,10 @@
 """System level synthesis for linear evolution equations: from a small model file to a checked controller."""
 
-from .dsl import Error, Infeasible, Model, ModelError, NotConverged, Unsupported, load, loads
-from .functions import Program, compile, derive, solve
-from .runtime.solution import Solution
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from .runtime.version import VERSION
+
+__version__ = VERSION
 __all__ = [
     "Error",
     "Infeasible",
@@ -17,6 +17,25 @@ __all__ = [
     "compile",
     "derive",
     "load",
+    "load_solution",
     "loads",
     "solve",
 ]
+
+if TYPE_CHECKING:
+    from .dsl import Error, Infeasible, Model, ModelError, NotConverged, Unsupported, load, loads
+    from .functions import Program, compile, derive, load_solution, solve
+    from .runtime.solution import Solution
+else:
+    # numpy and sympy load on first use. The command starts here, and could not otherwise catch a Ctrl-C among them.
+    def __getattr__(name):
+        if name in (*__all__, "dsl", "compiler"):
+            from importlib import import_module
+
+            for module in map(import_module, (f"{__name__}.functions", f"{__name__}.dsl")):
+                globals().update({key: getattr(module, key) for key in __all__ if hasattr(module, key)})
+            return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__():
+        return [*__all__, "__version__"]

@@ -15,7 +15,7 @@ from .compiler.emit.source import source
 from .compiler.symbolic.wellposed import check_boundaries
 from .dsl import Error, Model, load
 from .runtime import synthesis
-from .runtime.files import replacing
+from .runtime.files import replacing, together, write_text
 from .runtime.refinement import Refined, basis_label
 from .runtime.solution import Solution
 from .runtime.workers import open_workers
@@ -53,9 +53,10 @@ class Program:
         if Path(path).suffix != ".py":
             raise Error(f"the program's file must end in .py, and {os.fspath(path)!r} does not")
         arrays = stored_arrays(self._refined.program, self._form)
-        with replacing(path) as text, replacing(Path(path).with_suffix(".npz")) as data:
-            text.write(self.source.encode())
-            np.savez_compressed(data, allow_pickle=False, **arrays)
+        text, data = Path(path).name, Path(path).with_suffix(".npz").name
+        with together(Path(path).parent, (text, data)) as drafts, replacing(drafts / data) as file:
+            write_text(drafts / text, self.source)
+            np.savez_compressed(file, allow_pickle=False, **arrays)
 
     def solve(self, backend: str = "auto", *, workers: Any = None) -> Solution:
         """Solve it with the back end "direct" or "cvxpy"; "auto" takes the faster one that is exact.
@@ -87,6 +88,13 @@ def derive(model: Model | str | os.PathLike[str]) -> Derivation:
 
     check_boundaries(model := _loaded(model))
     return derivation.derive(model)
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read what `Solution.save` wrote, in this release or an earlier one. Nothing is solved again."""
+    from .runtime.storage import saved
+
+    return saved.load(path)
 
 
 def _loaded(model: Model | str | os.PathLike[str]) -> Model:

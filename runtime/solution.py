@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from ..compiler.bases.choice import Spaces
 from ..compiler.program import Program
 from ..dsl.errors import Error, Notice
 from ..dsl.expressions import Array
@@ -39,9 +40,15 @@ class Solution:
     route: str
     refinement: tuple[Level, ...]
     warnings: tuple[Notice, ...]
+    _spaces: Spaces | None = None  # from a file, where they need not be what this release would choose
 
     def __repr__(self) -> str:
         return f"<evosls.Solution of {self.model.origin.file}: cost {self.cost:.7g}>"
+
+    def _repr_html_(self) -> str:
+        from .report.facts import solution_html
+
+        return solution_html(self)
 
     @property
     def model(self) -> Model:
@@ -157,6 +164,18 @@ class Solution:
         from .plots import plot_solution
 
         return plot_solution(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, its data and the maps to one file, which `load_solution` reads in any later release."""
+        from .storage.saved import save
+
+        save(self, path)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the plant's matrices and the closed-loop maps to a .npz or a .mat file, for other programs."""
+        from .storage.export import export
+
+        export(self, path)
 
     def _steps(self, steps: int | None) -> int:
         if steps is not None and (steps < 1 or (steps > self.model.horizon and not self.model.fir)):

@@ -1,0 +1,139 @@
+"""Save a solution, and load it: compile the model in the saved bases, transfer the maps, and check the result."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...compiler.bases.choice import Spaces, choose_spaces
+from ...compiler.columns import Columns
+from ...compiler.distances import Distances
+from ...compiler.driver import _channels
+from ...compiler.limits import require
+from ...compiler.matrices import dense, zeros
+from ...compiler.norms import assemble_output
+from ...compiler.operators import Assembler
+from ...compiler.patterns import find_patterns
+from ...compiler.plant import Schedule, Signals, assemble_plant
+from ...compiler.program import Channels, Program
+from ...compiler.resolution import Resolution
+from ...dsl import Error, Model, rebuild
+from ...dsl.expressions import Array
+from ..maps import Maps
+from ..refinement import Level
+from ..solution import Solution
+from .archive import Reader, Writer
+from .packing import pack_maps, pack_notice, pack_origin, unpack_maps, unpack_notice, unpack_origin
+from .spaces import Mismatch, pack_spaces, turn_of, unpack_spaces
+from .transfer import Turns, transfer
+
+# How closely the closed loop must come out again. Better quadrature may move it, though never past the tolerance.
+AGREEMENT = (1e-6, 1e-3)
+
+
+def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+    program, origin, writer = solution._program, solution.model.origin, Writer()
+    resolution, spare = program.resolution, np.flatnonzero(program.channels.spare)
+    weights = np.random.default_rng(0).normal(size=(program.sizes[2], 1))
+    strikes = [t for t in sorted({0, program.last // 2}) if program.striking(t).any()]
+    content = {
+        "model": pack_origin(writer, origin),
+        "resolution": {"modes": resolution.modes, "cell": resolution.cell, "windowed": resolution.windowed},
+        "spaces": pack_spaces(writer, solution._spaces or choose_spaces(solution.model, resolution)),
+        "spare": writer.array(program.plant.E(0).take(spare) if len(spare) else None),
+        "maps": pack_maps(writer, solution._maps),
+        "cost": solution.cost,
+        "backend": solution.backend,
+        "route": solution.route,
+        "refinement": [[level.basis, level.size, level.cost, level.error] for level in solution.refinement],
+        "warnings": [pack_notice(notice, origin) for notice in solution.warnings],
+        "residual": solution.residual,
+        "probe": writer.array(weights),
+        "fingerprint": [[t, writer.array(_fingerprint(program, solution._maps, weights, t))] for t in strikes],
+    }
+    writer.write(path, content)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    name = os.fspath(path)
+    try:
+        return _load(Reader(name))
+    except Mismatch as mismatch:
+        raise Error(
+            f"'{name}' does not give the controller that was saved: {mismatch}",
+            help="open it with the release that wrote it, or solve the model again; its text is in the zip's manifest",
+        ) from None
+    except (Error, MemoryError):
+        raise
+    except Exception as error:  # zipfile, zlib, json and numpy raise all sorts on a damaged file
+        raise Error(
+            f"'{name}' is damaged or cut short ({type(error).__name__}: {error})",
+            help="copy it again from where it came, or solve the model again",
+        ) from None
+
+
+def _load(reader: Reader) -> Solution:
+    saved = reader.manifest
+    model, spaces = rebuild(unpack_origin(reader, saved["model"])), unpack_spaces(saved["spaces"])
+    modes, cell, windowed = (saved["resolution"][key] for key in ("modes", "cell", "windowed"))
+    program = _compile_in(model, Resolution(tuple(modes), tuple(map(tuple, cell)), windowed), spaces)
+    signals, spare = program.signals, reader.array(saved["spare"])
+    extra = 0 if spare is None else spare.shape[1]
+    layouts = (signals.x, 0), (signals.u, 0), (signals.w, extra), (signals.y, 0)
+    turns = Turns(*(turn_of(reader, saved["spaces"], *layout) for layout in layouts))
+    solution = Solution(
+        _with_spare(program, turns.x(spare)) if extra else program,
+        transfer(unpack_maps(reader, saved["maps"]), turns),
+        float(saved["cost"]),
+        saved["backend"],
+        saved["route"],
+        tuple(Level(*level) for level in saved["refinement"]),
+        tuple(unpack_notice(notice, model.origin) for notice in saved["warnings"]),
+        spaces,
+    )
+    _verify(solution, reader, turns.w(reader.array(saved["probe"])))
+    return solution
+
+
+def _compile_in(model: Model, resolution: Resolution, spaces: Spaces) -> Program:
+    """The stages of `compile_at` that follow its choice of bases."""
+    signals, assembler = Signals.of(model, spaces), Assembler(model.domain, spaces.work)
+    require(3.0 * model.horizon * (signals.x.size + signals.w.size), "one response", model.horizon_span)
+    plant, notices = assemble_plant(model, signals, assembler)
+    distances = Distances(model, signals, assembler)
+    patterns = find_patterns(model, distances)
+    outputs = tuple(assemble_output(measure, spaces, distances) for measure in model.measures)
+    return Program(model, resolution, signals, plant, outputs, patterns, _channels(model, signals.w), notices)
+
+
+def _with_spare(program: Program, spare: Array) -> Program:
+    """The saved spare channels: they span a null space, which has no basis that an SVD would find twice."""
+    E, old, yes = np.hstack([dense(program.plant.E(0).matrix()), spare]), program.channels, np.ones(len(spare.T), bool)
+    plant = replace(program.plant, E=Schedule((Columns(E),)), F=Schedule((zeros(0, E.shape[1]),)))
+    parts = zip((old.once, old.rough, old.widths, old.spare), (yes, ~yes, yes, yes), strict=True)
+    return replace(program, plant=plant, channels=Channels(*map(np.concatenate, parts)))
+
+
+def _fingerprint(program: Program, maps: Maps, weights: Array, strike: int) -> Array:
+    """The norms, lag by lag, of x, u and the z of each L2 measure after a strike. They are the same in any basis."""
+    x, u = maps.respond(program, weights * program.striking(strike)[:, None], strike)
+    u = np.pad(u, ((0, 1), (0, 0), (0, 0)))
+    series: list[Any] = [x, u]
+    for z in program.outputs:
+        if z.measure.kind in ("h2", "hinf"):
+            series.append([z.C(strike + lag) @ x[lag] + z.D(strike + lag) @ u[lag] for lag in range(len(x))])
+    return np.array([[np.linalg.norm(values) for values in signal] for signal in series])
+
+
+def _verify(solution: Solution, reader: Reader, weights: Array) -> None:
+    tolerance = float(np.clip(solution.model.tolerance, *AGREEMENT))
+    for strike, number in reader.manifest["fingerprint"]:
+        then, now = reader.array(number), _fingerprint(solution._program, solution._maps, weights, strike)
+        scales = then.max(axis=1, keepdims=True) + 1e-6 * then[0].max() + 1e-300
+        if not (miss := np.max(np.abs(now - then) / scales)) <= tolerance:
+            raise Mismatch(f"its response and cost come out differently, by {miss:.1e} of their size")
+    if not solution.residual <= 2 * reader.manifest["residual"] + tolerance:
+        raise Mismatch(f"its maps miss the SLP by {solution.residual:.1e}")
