@@ -171,6 +171,11 @@ class Model:
     def __repr__(self) -> str:
         return f"<evosls.Model {self.origin.file}: {', '.join(f'{s.role} {s.name}' for s in self.signals.values())}>"
 
+    def _repr_html_(self) -> str:
+        from .display import model_html
+
+        return model_html(self)
+
     def named(self, role: Role) -> tuple[Signal, ...]:
         """The signals of one role, in the order of their declaration."""
         return tuple(signal for signal in self.signals.values() if signal.role == role)
