@@ -5,9 +5,16 @@ import subprocess
 import sys
 
 import pytest
-from support import EXAMPLES, solved
+from support import EXAMPLES, NAMES, solved
 
+import evosls
 from evosls.cli import main
+
+WRITTEN = {"report.html", "result.json", "solution.evosls", "response.png", "program.py", "program.npz"}
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def run(capsys, *arguments):
@@ -40,7 +47,78 @@ def test_the_summary_and_the_output_folder(capsys, tmp_path):
     assert len(out.splitlines()) < 20
     assert json.loads((tmp_path / "new/result.json").read_text())["cost"] == pytest.approx(0.0795275, rel=1e-6)
     assert (tmp_path / "new/response.png").read_bytes().startswith(b"\x89PNG")
-    assert {"program.py", "program.npz"} <= {path.name for path in (tmp_path / "new").iterdir()}
+    assert set(contents(tmp_path / "new")) == WRITTEN
+    assert evosls.load_solution(tmp_path / "new/solution.evosls").cost == pytest.approx(0.0795275, rel=1e-6)
+
+
+def interrupt(*arguments):
+    raise KeyboardInterrupt
+
+
+def exhaust(*arguments):
+    raise MemoryError
+
+
+def test_an_interrupted_run_leaves_the_earlier_results(capsys, tmp_path, monkeypatch):
+    run(capsys, "run", "chain.sls", "--out", tmp_path)
+    before = contents(tmp_path)
+    monkeypatch.setattr(evosls.Solution, "plot", interrupt)
+    assert run(capsys, "run", "chain.sls", "--set", "T=5", "--out", tmp_path) == (130, "", "interrupted\n")
+    assert contents(tmp_path) == before
+
+
+def test_a_piece_that_is_too_large_costs_only_itself(capsys, tmp_path, monkeypatch):
+    for name in (*WRITTEN, "notes.txt"):
+        (tmp_path / name).write_text("old")
+    monkeypatch.setattr("evosls.cli.results.MOST_PIECES", 9)
+    monkeypatch.setattr(evosls.Solution, "plot", exhaust)
+    status, out, err = run(capsys, "run", "chain.sls", "--out", tmp_path, "--json")
+    assert status == 0 and "warning: program.py was not written: it has 10 pieces" in err
+    assert set(contents(tmp_path)) == {"solution.evosls", "report.html", "result.json", "notes.txt"}
+    assert json.loads(out) == json.loads((tmp_path / "result.json").read_text())
+    assert json.loads(out)["warnings"][1] == "response.png was not written: this machine ran out of memory"
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_the_work(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr("evosls.functions.compile", pytest.fail)
+    (tmp_path / "file").touch()
+    (tmp_path / "report.html").mkdir()
+    for folder in (tmp_path / "file/below", tmp_path):
+        status, _, err = run(capsys, "run", "chain.sls", "--out", folder)
+        assert status == 2 and "cannot write" in err
+
+
+def test_running_out_of_memory_is_a_refusal(capsys, monkeypatch):
+    monkeypatch.setattr("evosls.functions.compile", exhaust)
+    status, out, err = run(capsys, "run", "chain.sls", "--json")
+    assert (status, json.loads(out)["status"]) == (2, "error") and "ran out of memory" in err
+
+
+def test_examples_are_listed_and_copied_with_their_tables(capsys, tmp_path):
+    listed = dict(line.split(maxsplit=1) for line in run(capsys, "examples")[1].splitlines()[:-2])
+    assert list(listed) == NAMES and listed["plate"] == "A plate with two cold and two insulated edges."
+    for name in (*NAMES, "chain"):
+        assert run(capsys, "examples", name, tmp_path / name)[0] == 0
+    assert contents(tmp_path / "chain") == {name: (EXAMPLES / name).read_bytes() for name in ("chain.sls", "chain.csv")}
+    assert "'chain'" in run(capsys, "examples", "chian", tmp_path)[2]
+
+
+def test_an_example_overwrites_nothing(capsys, tmp_path):
+    (tmp_path / "chain.csv").write_text("mine")
+    status, _, err = run(capsys, "examples", "chain", tmp_path)
+    assert status == 2 and "chain.csv is there already" in err
+    assert contents(tmp_path) == {"chain.csv": b"mine"}
+
+
+def test_version_and_help(capsys):
+    for arguments, words in (
+        (["--version"], f"evosls {evosls.__version__}\n"),
+        (["--help"], "evosls examples scattering"),
+        (["run", "--help"], "auto, direct, cvxpy"),
+    ):
+        with pytest.raises(SystemExit, match="0"):
+            main(arguments)
+        assert words in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["scattering", "volterra", "chain", "cart_sensed", "contained"])

@@ -1,0 +1,52 @@
+"""The folder that `run --out` writes."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..dsl.errors import Notice, Unsupported
+from ..functions import Program
+from ..runtime.files import together, write_text
+from ..runtime.progress import announce
+from ..runtime.solution import Solution
+
+NAMES = ("solution.evosls", "program.py", "program.npz", "response.png", "report.html", "result.json")
+MOST_PIECES = 500  # the arrays of more take far longer to emit than the problem takes to solve
+
+
+def write_results(
+    folder: Path, program: Program, solution: Solution, result: dict[str, Any], notices: list[Notice]
+) -> None:
+    """A piece that is too large is left out, with a warning that joins `notices` and the result."""
+    from ..runtime.report.page import report
+
+    @contextlib.contextmanager
+    def piece(name: str) -> Iterator[None]:
+        announce(f"writing {name}")
+        try:
+            yield
+        except (Unsupported, MemoryError) as error:
+            why = error if isinstance(error, Unsupported) else Unsupported("this machine ran out of memory")
+            notices.append(Notice(f"{name} was not written: {why.message}", why.span, why.help))
+            result["warnings"].append(notices[-1].message)
+
+    with together(folder, NAMES) as drafts:
+        source = None
+        with piece("solution.evosls"):
+            solution.save(drafts / "solution.evosls")
+        with piece("program.py"):
+            source = program.source
+            if (count := len(program._form.windows)) > MOST_PIECES:
+                raise Unsupported(
+                    f"it has {count:,} pieces, each with its own arrays", help="`evosls compile` writes it"
+                )
+            program.write(drafts / "program.py")
+        with piece("response.png"):
+            solution.plot(drafts / "response.png")
+        with piece("report.html"):
+            write_text(drafts / "report.html", report(solution, result, notices, source))
+        write_text(drafts / "result.json", json.dumps(result, indent=2) + "\n")
