@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..dsl.expressions import Array
 from .limits import require
-from .matrices import Mat, along, compact, dense, identity, inner, nonzeros, selection
+from .matrices import Mat, along, compact, dense, identity, inner, nonzeros, product, selection
 
 CHUNK = 4_000_000  # numbers formed at a time
 
@@ -117,8 +117,8 @@ class Columns:
     @staticmethod
     def of_factors(factors: list[Array], paired: bool, right: Mat) -> Columns:
         size = int(np.prod([len(factor) for factor in factors]))
-        product = Product(identity(size), tuple(factors), paired, sparse.csc_array(right))
-        return Columns(sparse.csc_array((size, right.shape[1])), (product,))
+        lazy = Product(identity(size), tuple(factors), paired, sparse.csc_array(right))
+        return Columns(sparse.csc_array((size, right.shape[1])), (lazy,))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -135,12 +135,12 @@ class Columns:
         if self.products and not sparse.issparse(matrix) and self.shape[1] < self.shape[0]:
             return Columns(matrix @ self.matrix())
         plain = compact(self.plain) if sparse.issparse(self.plain) and self.plain.nnz else self.plain
-        return Columns(matrix @ plain, tuple(replace(p, left=matrix @ p.left) for p in self.products))
+        return Columns(product(matrix, plain), tuple(replace(p, left=product(matrix, p.left)) for p in self.products))
 
     def after(self, matrix: Mat) -> Columns:
         """self @ matrix, for a sparse matrix."""
         products = (replace(p, right=sparse.csc_array(p.right @ matrix)) for p in self.products)
-        return Columns(self.plain @ matrix, tuple(p for p in products if p.right.nnz))
+        return Columns(product(self.plain, matrix), tuple(p for p in products if p.right.nnz))
 
     def select(self, columns: Array | slice) -> Columns:
         return self.after(selection(columns, self.shape[1]).T)
@@ -148,14 +148,14 @@ class Columns:
     def dot(self, weights: Mat) -> Array:
         """self @ weights, dense."""
         require(2.0 * self.shape[0] * weights.shape[1], f"{weights.shape[1]} responses of {self.shape[0]} coefficients")
-        parts = [product.dot(weights) for product in self.products]
+        parts = [p.dot(weights) for p in self.products]
         if not parts or nonzeros(self.plain):
             parts.append(dense(self.plain @ weights))
         return np.asarray(sum(parts[1:], parts[0]))
 
     def tdot(self, fields: Array) -> Array:
         """selfᵀ @ fields."""
-        return np.asarray(sum((product.tdot(fields) for product in self.products), self.plain.T @ fields))
+        return np.asarray(sum((p.tdot(fields) for p in self.products), self.plain.T @ fields))
 
     def take(self, columns: Array) -> Array:
         return self.dot(selection(columns, self.shape[1]).T)

@@ -12,7 +12,7 @@ from ..dsl.expressions import Array
 from ..dsl.model import Model
 from ..dsl.terms import Convolve, Evaluate, Impulse, Integrate, Sense, Term
 from .bases.axis import Basis
-from .bases.choice import choose_spaces
+from .bases.choice import Spaces, choose_spaces
 from .columns import Columns
 from .distances import Distances
 from .limits import require
@@ -29,18 +29,41 @@ SPARE = 1e-3  # the strength of the spare channels, beside that of the strongest
 
 def compile_at(model: Model, resolution: Resolution) -> Program:
     try:
-        spaces = choose_spaces(model, resolution)  # a basis for each field
-        signals, assembler = Signals.of(model, spaces), Assembler(model.domain, spaces.work)
-        require(3.0 * model.horizon * (signals.x.size + signals.w.size), "one response", model.horizon_span)
-        plant, notices = assemble_plant(model, signals, assembler)  # the weak form, tested and sampled
-        distances = Distances(model, signals, assembler)
-        patterns = find_patterns(model, distances)  # the entries that may be nonzero
-        outputs = tuple(assemble_output(measure, spaces, distances) for measure in model.measures)
-        program = Program(model, resolution, signals, plant, outputs, patterns, _channels(model, signals.w), notices)
-        return _with_spare_channels(program) if program.approximate else program
+        program = compile_in(model, resolution, choose_spaces(model, resolution))  # a basis for each field
+        return with_spare_channels(program, _unreached(program)) if program.approximate else program
     except Error as error:
         error.span = error.span or (model.basis.span if model.basis else model.horizon_span)
         raise
+
+
+def compile_in(model: Model, resolution: Resolution, spaces: Spaces) -> Program:
+    signals, assembler = Signals.of(model, spaces), Assembler(model.domain, spaces.work)
+    _require_room(model, signals)
+    plant, notices = assemble_plant(model, signals, assembler)  # the weak form, tested and sampled
+    distances = Distances(model, signals, assembler)
+    patterns = find_patterns(model, distances)  # the entries that may be nonzero
+    outputs = tuple(assemble_output(measure, spaces, distances) for measure in model.measures)  # what is measured
+    return Program(model, resolution, signals, plant, outputs, patterns, _channels(model, signals.w), notices)
+
+
+def _require_room(model: Model, signals: Signals) -> None:
+    """What any route needs at the least, so that a hopeless problem is refused before it is assembled."""
+    require(
+        3.0 * model.horizon * (signals.x.size + signals.w.size),
+        "one response",
+        model.horizon_span,
+        "shorten the horizon",
+    )
+    if any(isinstance(space, Basis) for space in signals.x.spaces.values()) and not model.structure:
+        widest = max(model.named("input"), key=lambda signal: signal.size or 0)
+        span = model.basis.span if model.basis else widest.span
+        what = f"the responses of {signals.x.size:,} coefficients to `{widest.name}`"
+        require(
+            1.5 * signals.x.size * (widest.size or 1) * min(model.horizon + 1, 6),
+            what,
+            span,
+            "use fewer modes, or give the inputs a `radius`",
+        )
 
 
 def rough_terms(model: Model) -> list[Term]:
@@ -71,24 +94,27 @@ def _channels(model: Model, layout: Layout) -> Channels:
     return Channels(once, each([name in rough for name in layout.spaces]), widths, np.zeros(layout.size, dtype=bool))
 
 
-def _with_spare_channels(program: Program) -> Program:
-    """Stability needs a response to every state, so add faint channels for those that no disturbance reaches."""
-    span = next(output.measure.span for output in program.outputs if output.measure.kind == "tail")
+def _unreached(program: Program) -> Array:
+    """Stability needs a response to every state. These faint columns span the states that no disturbance reaches."""
+    span, n = next(z.measure.span for z in program.outputs if z.measure.kind == "tail"), program.sizes[0]
     if program.sensed:
         raise Unsupported(
             "`tail` needs state feedback", span, "use a finite horizon, or an exact `fir` on a vector model"
         )
-    n, m, p, _ = program.sizes
     require(40.0 * n * n * program.model.horizon, f"`tail` on {n} coefficients", span)
-    E = dense(program.plant.E(0).matrix())
-    directions, strengths, _ = linalg.svd(E)
+    directions, strengths, _ = linalg.svd(dense(program.plant.E(0).matrix()))
     floor = SPARE * strengths[0]
     spare = floor * directions[:, np.sum(strengths >= floor) :]
-    count, old = spare.shape[1], program.channels
+    if spare.size and any(output.fence for output in program.outputs):
+        raise Unsupported("`leak` and `tail` go together only when the disturbances reach every state", span)
+    return np.asarray(spare)
+
+
+def with_spare_channels(program: Program, spare: Array) -> Program:
+    (n, m, p, _), count, old = program.sizes, spare.shape[1], program.channels
     if not count:
         return program
-    if any(output.fence for output in program.outputs):
-        raise Unsupported("`leak` and `tail` go together only when the disturbances reach every state", span)
+    E = dense(program.plant.E(0).matrix())
 
     def widened(pattern: Pattern | None, rows: int) -> Pattern | None:
         # A spare channel has no place, so it is held to the shortest delay alone.

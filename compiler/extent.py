@@ -1,7 +1,4 @@
-"""How far the response can travel on an open domain, and how fine the model's features are.
-
-Both are first guesses. Refinement checks the resolution, and the response itself is checked against the seam.
-"""
+"""How far the response can travel on an open domain. It is a guess: refinement checks the response at the seam."""
 
 from __future__ import annotations
 
@@ -32,7 +29,8 @@ from .shapes import footprint
 SIGMAS = 4.2  # beyond this many standard deviations a Gaussian keeps a ten-thousandth of its height
 
 
-def _snapshots(model: Model, expression: Expr) -> list[Expr]:
+def snapshots(model: Model, expression: Expr) -> list[Expr]:
+    """The expression at a few times across the horizon."""
     if not expression.has(TIME):
         return [expression]
     end = model.horizon * (model.step.length if model.step else 1)
@@ -43,7 +41,7 @@ def _reach(model: Model, profile: Expr, term: Term, decays: bool = True) -> Arra
     """The box outside which a shape or a kernel is negligible, as rows of (low, high)."""
     assert model.domain is not None
     everywhere = ((-np.inf, np.inf),) * model.domain.dimension
-    boxes = [footprint(snapshot, everywhere, model.tolerance / 30) for snapshot in _snapshots(model, profile)]
+    boxes = [footprint(snapshot, everywhere, model.tolerance / 30) for snapshot in snapshots(model, profile)]
     box = _hull([np.array(box) for box in boxes if box] or [np.zeros((len(everywhere), 2))])
     if np.abs(box).max() < FAR / 2:
         return box
@@ -75,12 +73,15 @@ def _travel(model: Model, term: Term, own: bool) -> tuple[Array, Array]:
     """The drift of a term of the dynamics over the horizon, as rows of (low, high), and the variance that it adds."""
     assert model.domain is not None
     d = model.domain.dimension
-    drift, variance, orders, gain = np.zeros(d), np.zeros(d), np.zeros(d), 1.0
+    drift, variance, orders, gain = np.zeros((2, d)), np.zeros(d), np.zeros(d), 1.0
     for primitive in term.chain:
         if isinstance(primitive, Convolve):
-            box = tuple(map(tuple, _reach(model, primitive.kernel, term)))
-            mass, mean, spread = _moments(_snapshots(model, primitive.kernel)[0], box)
-            drift, variance, gain = drift + mean, variance + spread, gain * mass
+            kernels = snapshots(model, primitive.kernel)
+            masses, means, spreads = zip(
+                *(_moments(k, tuple(map(tuple, _reach(model, k, term)))) for k in kernels), strict=True
+            )
+            drift = drift + np.array([np.min(means, axis=0), np.max(means, axis=0)])
+            variance, gain = variance + np.max(spreads, axis=0), gain * max(masses)
         elif isinstance(primitive, Shift):
             drift -= primitive.offset
         elif isinstance(primitive, Differentiate):
@@ -88,15 +89,15 @@ def _travel(model: Model, term: Term, own: bool) -> tuple[Array, Array]:
         elif isinstance(primitive, Scale | Multiply):
             coefficient = primitive.factor if isinstance(primitive, Scale) else primitive.coefficient
             axes = [np.linspace(low, high, 9) for low, high in model.domain.box]
-            gain *= max(np.nanmax(np.abs(on_grid(c, Z[:d], axes))) for c in _snapshots(model, coefficient))
+            gain *= max(np.nanmax(np.abs(on_grid(c, Z[:d], axes))) for c in snapshots(model, coefficient))
     jumps, both_ways = float(model.horizon), np.zeros(d)
     if model.step:
         duration = (model.horizon + 1) * model.step.length
         jumps = gain * duration + 2
         both_ways += (orders == 1) * gain * duration + (orders == 2) * (not own) * np.sqrt(gain) * duration
-        variance = variance + drift**2 + (orders == 2) * own * 2 * gain * duration / jumps
+        variance = variance + (drift**2).max(axis=0) + (orders == 2) * own * 2 * gain * duration / jumps
     return np.stack(
-        [np.minimum(jumps * drift, 0) - both_ways, np.maximum(jumps * drift, 0) + both_ways], axis=1
+        [np.minimum(jumps * drift[0], 0) - both_ways, np.maximum(jumps * drift[1], 0) + both_ways], axis=1
     ), jumps * variance
 
 
@@ -141,21 +142,3 @@ def extent(model: Model, window: float | None = None) -> Box:
     # Sensors and kernels of the dynamics see a little past the last shape; the margin also leaves a seam to check.
     margin = 0.04 * np.maximum(np.diff(whole)[:, 0], 0.1 * np.array(model.domain.lengths) * (window is None))
     return tuple((float(low - m), float(high + m)) for (low, high), m in zip(whole, margin, strict=True))
-
-
-def finest_feature(model: Model) -> Array:
-    """On each axis, the least width at half height among the shapes and kernels."""
-    assert model.domain is not None
-    widths = np.array(model.domain.lengths)
-    for term in model.plant_terms():
-        for primitive in term.chain:
-            if isinstance(primitive, Spread | Convolve):
-                profile = _snapshots(model, primitive.profile if isinstance(primitive, Spread) else primitive.kernel)[
-                    -1
-                ]
-                placed = isinstance(primitive, Spread) and primitive.centres is None
-                box = model.domain.box if placed else tuple((-length, length) for length in model.domain.lengths)
-                if half := footprint(profile, box, 0.5):
-                    # A spike at a singularity is no feature to start from.
-                    widths = np.minimum(widths, np.maximum(np.diff(half)[:, 0], np.array(model.domain.lengths) / 2000))
-    return widths

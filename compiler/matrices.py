@@ -50,6 +50,20 @@ def selection(indices: Array | slice, size: int) -> Mat:
     return sparse.csr_array((np.ones(len(picked)), picked, np.arange(len(picked) + 1)), shape=(len(picked), size))
 
 
+def product(a: Mat, b: Mat) -> Mat:
+    """a @ b. A small dense factor that a sparse one merely places in a large matrix leaves that matrix sparse."""
+    if sparse.issparse(a) and sparse.issparse(b):
+        return a @ b
+    size = float(a.shape[0]) * b.shape[1]
+    filled = (
+        nonzeros(a) * b.shape[1] if sparse.issparse(a) else a.shape[0] * nonzeros(b) if sparse.issparse(b) else size
+    )
+    if filled < FILL * size:
+        return sparse.csr_array(a) @ sparse.csr_array(b)
+    require(2 * size, f"a dense {a.shape[0]} × {b.shape[1]} matrix")
+    return a @ b
+
+
 def kron(factors: Sequence[Mat]) -> Mat:
     require(1.5 * np.prod([float(nonzeros(factor)) for factor in factors]), "the matrix of an operator")
     if len(factors) == 1:

@@ -12,13 +12,13 @@ from ..dsl.errors import ModelError, Unsupported
 from ..dsl.expressions import Array, Norm, Z
 from ..dsl.model import Equation, Measure
 from ..dsl.terms import Linear, Matrix, Scale
-from .bases.axis import Basis
+from .bases.axis import Basis, mesh
 from .bases.choice import Spaces, image_space
 from .distances import Distances, places
 from .matrices import Mat, compact, identity, kron, zeros
 from .operators import Layout, size_of
 from .plant import Schedule, over_time, rows_of
-from .quadrature import sample
+from .quadrature import Rule, sample
 from .shapes import rule_for
 
 OVERSAMPLING = (6, 2, 1)  # points for each basis function at which `l1` looks for the peak of a field, by dimension
@@ -76,6 +76,7 @@ class Output:
     fence: Fence | None = None
     members: slice | None = None
     of_sensors: bool = False
+    volumes: Array | None = None  # for `l1`, whose rows are samples: the part of the domain that each stands for
 
 
 def assemble_output(measure: Measure, spaces: Spaces, distances: Distances) -> Output:
@@ -93,11 +94,10 @@ def assemble_output(measure: Measure, spaces: Spaces, distances: Distances) -> O
         )
     parts = Layout({str(k): image_space(part, spaces) for k, part in enumerate(measure.parts)})
     equations = [Equation(str(k), part.terms, part.span) for k, part in enumerate(measure.parts)]
-    peaks = (
-        compact(sparse.block_diag([_samples(space) for space in parts.spaces.values()]))
-        if measure.kind == "l1"
-        else None
-    )
+    peaks, volumes = None, None
+    if measure.kind == "l1":
+        tables, weights = zip(*map(_samples, parts.spaces.values()), strict=True)
+        peaks, volumes = compact(sparse.block_diag(tables)), np.concatenate(weights)
 
     def schedule(sources: Layout) -> Schedule[Mat]:
         def build(time: float) -> Mat:
@@ -107,18 +107,20 @@ def assemble_output(measure: Measure, spaces: Spaces, distances: Distances) -> O
         return over_time(model, (term for part in measure.parts for term in part.terms), model.horizon + 1, build)
 
     fence = _fence(measure, parts, distances) if measure.kind == "leak" else None
-    return Output(measure, schedule(signals.x), schedule(signals.u), fence)
+    return Output(measure, schedule(signals.x), schedule(signals.u), fence, volumes=volumes)
 
 
-def _samples(space: Basis | int) -> Mat:
-    """The values among which the peak is sought."""
+def _samples(space: Basis | int) -> tuple[Mat, Array]:
+    """The values among which the peak is sought, and their quadrature weights."""
     if isinstance(space, int):
-        return identity(space)
-    tables = []
+        return identity(space), np.ones(space)
+    tables, weights = [], []
     for axis in space.axes:
-        points = np.linspace(axis.low, axis.high, OVERSAMPLING[len(space.axes) - 1] * axis.size + 1)
-        tables.append(compact(axis.values(axis.collocation.nodes if axis.collocation else points)))
-    return sparse.csr_array(kron(tables))
+        points, step = np.linspace(axis.low, axis.high, OVERSAMPLING[len(space.axes) - 1] * axis.size + 1, retstep=True)
+        rule = axis.collocation or Rule(points, np.r_[step / 2, np.full(len(points) - 2, step), step / 2])
+        tables.append(compact(axis.values(rule.nodes)))
+        weights.append(rule.weights)
+    return sparse.csr_array(kron(tables)), mesh(weights).prod(axis=1)
 
 
 def _fence(measure: Measure, parts: Layout, distances: Distances) -> Fence:

@@ -37,7 +37,7 @@ from .kernels import convolution, fourier_coefficients, fourier_convolution, ker
 from .limits import require
 from .local import Local, local_factors, local_matrix
 from .matrices import Mat, dense, identity, kron, selection, zeros
-from .shapes import project
+from .shapes import footprint, project
 
 Space: TypeAlias = Basis | int  # where a signal lives: a basis for a field, a number of entries for a vector
 Stage: TypeAlias = Local | Matrix | Convolve | Integrate | Shift | Evaluate | Impulse | Spread | Sense
@@ -235,10 +235,17 @@ class Assembler:
         assert self.domain is not None
         if isinstance(stage, Evaluate | Impulse):
             return basis.point_sources(stage.points, orders)
-        if stage.centres is not None and isinstance(basis.axes[0], Fourier):
+        # On an open domain the tails of a source may wrap round, but a weight must see the response only once.
+        reach = (
+            footprint(stage.profile, ((-np.inf, np.inf),) * len(basis.axes), 1e-8)
+            if self.domain.kind == "open"
+            else None
+        )
+        narrow = reach is None or (stage.centres is not None and np.all(np.abs(reach) < np.diff(basis.box) / 2))
+        if isinstance(basis.axes[0], Fourier) and (isinstance(stage, Spread) or narrow):
+            if stage.centres is None:
+                return Columns(fourier_coefficients(stage.profile, basis, self.domain, basis.box)[:, None])
             return self._shapes(Impulse(stage.centres), basis).then(self._convolution(stage.profile, basis))
-        if isinstance(basis.axes[0], Fourier):
-            return Columns(fourier_coefficients(stage.profile, basis, self.domain, basis.box)[:, None])
         shapes = [stage.profile]
         if stage.centres is not None:
             require(float(basis.size) * len(stage.centres), f"the shapes at {len(stage.centres)} sites")

@@ -35,6 +35,12 @@ class Pattern:
     def restrict(self, targets: Array | slice, sources: Array | slice) -> Pattern:
         return Pattern(sparse.csc_array(self.starts[:, sources][targets]))
 
+    @property
+    def delay(self) -> int | None:
+        """The first lag, if all the entries have the same one."""
+        data, (rows, columns) = self.starts.data, self.starts.shape
+        return int(data[0]) - 1 if len(data) == rows * columns and np.all(data == data[0]) else None
+
     def allowed(self, lag: int) -> Mat:
         starts = self.starts
         allowed = sparse.csc_array(

@@ -10,8 +10,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ..dsl.errors import Notice, Unsupported
+from ..dsl.expressions import TIME, Expr
 from ..dsl.model import Boundary, Equation, Model, Role
-from ..dsl.terms import Term
+from ..dsl.terms import Term, expressions_of
 from .bases.axis import Basis
 from .bases.choice import Spaces
 from .bases.nodal import Face
@@ -161,14 +162,14 @@ class _WeakForm:
         V, tests, _, inverse = self.projection
         return compact(tests @ A @ V), (B + Columns(A @ (inverse @ -self._conditions(self.drivers, time)))).then(tests)
 
-    def step(self, time: float, varying: bool) -> System:
+    def step(self, time: float, changing: list[Expr]) -> System:
         """x[t+1], from x[t] and from the inputs and disturbances."""
         model = self.model
         if model.step:
-            A, B = sample_system(self.rate, model.step, time, varying, model.tolerance)
+            A, B = sample_system(self.rate, model.step, time, changing, model.tolerance)
         else:
             A, B = self._right_side(self.signals.x, time).matrix(), self._right_side(self.drivers, time)
-        if varying:
+        if changing:
             require(float(model.horizon) * nonzeros(A), "the matrices of all the steps", model.horizon_span)
         if not self.projection:
             return A, B
@@ -181,15 +182,15 @@ class _WeakForm:
 def assemble_plant(model: Model, signals: Signals, assembler: Assembler) -> tuple[Plant, tuple[Notice, ...]]:
     weak = _WeakForm(*with_masses(model), signals, assembler)
     terms = [t for equation in model.dynamics for t in equation.terms] + [t for b in model.boundaries for t in b.terms]
-    varying = any(term.varies_in_time for term in terms)
-    steps = over_time(model, terms, model.horizon, lambda time: weak.step(time, varying))
+    changing = [e for term in terms for primitive in term.chain for e in expressions_of(primitive) if e.has(TIME)]
+    steps = over_time(model, terms, model.horizon, lambda time: weak.step(time, changing))
     strikes = steps.map(lambda system: system[1].select(slice(signals.u.size, None)).settled())
     sensed = [term for equation in model.outputs for term in equation.terms]
     read = functools.partial(rows_of, assembler, model.outputs, signals.y)
     plant = Plant(
         A=steps.map(lambda system: system[0]),
         B=steps.map(lambda system: system[1].select(slice(signals.u.size)).settled()),
-        E=Schedule(strikes.items[:1] + strikes.items) if varying else strikes,
+        E=Schedule(strikes.items[:1] + strikes.items) if changing else strikes,
         C=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.x, time).matrix()),
         F=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.w, time).matrix()),
     )

@@ -128,8 +128,14 @@ class Program:
             pairs += [(max(weights), output) for output in self.outputs[len(pairs) :]]
             pairs = [(weight, output) for weight, output in pairs if output.measure.kind != "tail"] or pairs
         times = range(max(len(schedule.items) for _, output in pairs for schedule in (output.C, output.D)))
-        C = tuple(stack([np.sqrt(weight) * output.C(t) for weight, output in pairs]) for t in times)
-        D = tuple(stack([np.sqrt(weight) * output.D(t) for weight, output in pairs]) for t in times)
+
+        def scaled(weight: float, output: Output, matrix: Mat) -> Mat:
+            return np.sqrt(weight) * (
+                matrix if output.volumes is None else sparse.diags_array(np.sqrt(output.volumes)) @ matrix
+            )
+
+        C = tuple(stack([scaled(weight, output, output.C(t)) for weight, output in pairs]) for t in times)
+        D = tuple(stack([scaled(weight, output, output.D(t)) for weight, output in pairs]) for t in times)
         return Schedule(C), Schedule(D)
 
     def restrict(self, window: Window) -> Program:

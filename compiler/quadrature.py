@@ -17,7 +17,7 @@ from .limits import require
 
 Box: TypeAlias = tuple[tuple[float, float], ...]
 ORDER = 16  # nodes in a panel
-FAR = 1e4  # how far from its landmarks a function on an open domain is searched
+FAR = 1e12  # how far from its landmarks a function on an open domain is searched
 
 unit_rule = functools.cache(legendre.leggauss)
 
@@ -76,10 +76,12 @@ def landmarks(expression: Expr, symbol: Expr) -> tuple[float, ...]:
 def scan(expression: Expr, symbol: Expr, low: float, high: float, count: int) -> Array:
     """Points that miss no feature: evenly spread, and closing in geometrically on each landmark."""
     marks = np.array(landmarks(expression, symbol) or (0.0,))
-    steps = np.geomspace(1e-6, FAR, count)
+    steps = (
+        np.geomspace(1e-7, 1, count) * (high - low) if np.isfinite(high - low) else np.geomspace(1 / FAR, FAR, count)
+    )
     near = (marks[:, None] + np.concatenate([-steps, [0], steps])).ravel()
     low, high = (low if np.isfinite(low) else near.min()), (high if np.isfinite(high) else near.max())
-    return merge(low, high, np.linspace(low, high, count), near)
+    return np.unique(np.concatenate([np.linspace(low, high, count), near[(near > low) & (near < high)]]))
 
 
 def _roots(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
@@ -114,7 +116,7 @@ def kinks(expression: Expr, symbol: Expr, low: float, high: float) -> tuple[floa
 def support(expression: Expr, symbols: tuple[Expr, ...], box: Box, floor: float = 1e-13) -> Box | None:
     """The part of the box outside which the expression is below `floor` times its peak; None if it is zero."""
     count = (1025, 65, 25)[len(symbols) - 1]
-    for _ in range(2):
+    for _ in range(2 if np.isfinite(box).all() else 3):
         axes = [scan(expression, symbol, *side, count) for symbol, side in zip(symbols, box, strict=True)]
         size = np.nan_to_num(np.abs(on_grid(expression, symbols, axes)), nan=0, posinf=0)
         alive = np.nonzero(size > floor * size.max())

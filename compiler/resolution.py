@@ -9,8 +9,9 @@ import numpy as np
 from ..dsl.errors import ModelError
 from ..dsl.expressions import Z
 from ..dsl.model import Model
-from ..dsl.terms import Convolve, Differentiate, Impulse, Matrix, Multiply, Scale, Shift, Spread, Term
-from .extent import extent, finest_feature
+from ..dsl.terms import Convolve, Differentiate, Impulse, Integrate, Matrix, Multiply, Scale, Shift, Spread, Term
+from .bandwidth import bandwidths
+from .extent import extent
 from .quadrature import Box
 
 GROWTH = 1.5
@@ -75,11 +76,16 @@ def first_resolution(model: Model) -> Resolution:
     if choice and choice.modes:
         return Resolution(choice.modes, cell, windowed)
     lengths = np.diff(cell)[:, 0]
-    # Start where the narrowest shape is just visible, lest two coarse bases agree by missing it alike.
-    modes = lengths / finest_feature(model) * (1.0 if domain.kind == "bounded" else 0.9)
-    least = (12, 8, 4)[domain.dimension - 1] * lengths / lengths.max()
-    most = (400, 150, 20)[domain.dimension - 1]
-    return Resolution(tuple(int(m) for m in np.ceil(np.clip(modes, np.maximum(least, 4), most))), cell, windowed)
+    # A polynomial of degree N follows wavenumbers up to 2N / L.
+    wanted, needed = (k * lengths / (2 if domain.kind == "bounded" else 2 * np.pi) for k in bandwidths(model))
+    least = np.maximum((12, 8, 4)[domain.dimension - 1] * lengths / lengths.max(), 4)
+    terms = [term for equation in model.dynamics for term in equation.terms]
+    dense = any(isinstance(primitive, Multiply | Integrate) for term in terms for primitive in term.chain)
+    most = ((300, 20, 8) if dense or (domain.kind == "bounded" and domain.dimension == 1) else (2000, 150, 24))[
+        domain.dimension - 1
+    ]
+    modes = np.maximum(np.clip(1.2 * wanted, least, most), needed)
+    return Resolution(tuple(int(m) for m in np.ceil(np.minimum(modes, 1e9))), cell, windowed)
 
 
 def _window(model: Model) -> float | None:

@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from ..dsl.errors import ModelError, NotConverged, Notice
-from ..dsl.expressions import Array
+from ..dsl.expressions import TIME, Array, Expr
 from ..dsl.model import Step
 from .columns import Columns
 from .matrices import Mat, blockwise, compact, components, gather, identity, inner
+from .quadrature import kinks, merge, panels
 
 System: TypeAlias = tuple[Mat, Columns]
 TAYLOR = 13  # terms that reach round-off when the norm is at most 1/2
 MOST_SUBSTEPS = 256
 
 
-def sample_system(rate: Callable[[float], System], step: Step, start: float, varying: bool, tolerance: float) -> System:
-    """The step from `start`. `rate` gives the continuous-time matrices at a time."""
-    h = step.length
+def sample_system(
+    rate: Callable[[float], System], step: Step, start: float, changing: Sequence[Expr], tolerance: float
+) -> System:
+    """The step from `start`. `rate` gives the matrices at a time, and `changing` lists what in them depends on it."""
+    h, varying = step.length, bool(changing)
     if step.scheme == "exact":
-        return _time_ordered(rate, step, start, tolerance) if varying else _hold(*rate(start), h)
+        return (
+            _time_ordered(rate, step, _smooth_spans(changing, start, start + h), tolerance)
+            if varying
+            else _hold(*rate(start), h)
+        )
     share = {"euler": 0.0, "crank_nicolson": 0.5, "backward_euler": 1.0}[step.scheme]
     A0, B0 = rate(start + h if share == 1 else start)
     explicit = compact(identity(A0.shape[0]) + (1 - share) * h * A0)
@@ -65,13 +72,22 @@ def _exponential_and_phi(blocks: Array) -> tuple[Array, Array]:
     return unit + change, phi
 
 
-def _time_ordered(rate: Callable[[float], System], step: Step, start: float, tolerance: float) -> System:
+def _smooth_spans(changing: Sequence[Expr], start: float, end: float) -> Array:
+    """Times that split a step so that no coefficient jumps between them, and no pulse slips between its samples."""
+    edges = [
+        panels(e, (TIME,), ((start, end),), 0) if e.free_symbols == {TIME} else kinks(e, TIME, start, end)
+        for e in changing
+    ]
+    return merge(start, end, *edges)
+
+
+def _time_ordered(rate: Callable[[float], System], step: Step, spans: Array, tolerance: float) -> System:
     """The fourth-order commutator-free Magnus method, with twice the substeps until they no longer matter."""
     offset, previous = np.sqrt(3) / 6, None
     for count in 2 ** np.arange(int(np.log2(MOST_SUBSTEPS)) + 1):
-        h, total = step.length / count, None
-        for k in range(count):
-            (A1, B1), (A2, B2) = (rate(start + h * (k + 0.5 + side * offset)) for side in (-1, 1))
+        times, total = np.append(np.linspace(spans[:-1], spans[1:], count, endpoint=False).T, spans[-1]), None
+        for start, h in zip(times, np.diff(times), strict=False):
+            (A1, B1), (A2, B2) = (rate(start + h * (0.5 + side * offset)) for side in (-1, 1))
             for early in (0.5 + 2 * offset, 0.5 - 2 * offset):
                 A, B = _hold(early * A1 + (1 - early) * A2, (B1 * early + B2 * (1 - early)).settled(), h / 2)
                 total = (A, B) if total is None else (A @ total[0], total[1].then(A) + B)
@@ -90,7 +106,7 @@ def _time_ordered(rate: Callable[[float], System], step: Step, start: float, tol
     raise NotConverged(
         f"the coefficients change too quickly within one step to be followed with {MOST_SUBSTEPS} substeps",
         step.span,
-        "use a shorter step, and let jumps in time fall on its multiples",
+        "use a shorter step",
     )
 
 

@@ -13,7 +13,7 @@ from ..dsl.expressions import Array, Expr, Z, evaluate, switches
 from .bases.axis import RADIANS, Axis, Basis
 from .bases.trigonometric import Fourier
 from .matrices import along, identity
-from .quadrature import Box, Rule, gauss, landmarks, merge, panels, sample, support
+from .quadrature import FAR, Box, Rule, gauss, landmarks, merge, panels, sample, support
 
 
 @functools.lru_cache(maxsize=1024)
@@ -47,12 +47,13 @@ def radial(expression: Expr, dimension: int) -> tuple[tuple[float, ...], Expr] |
     if dimension == 1 or any(len(mark) != 1 for mark in marks):
         return None
     centre = tuple(mark[0] for mark in marks)
-    directions = np.random.default_rng(0).normal(size=(dimension, 24, 1))
-    rays = directions / np.linalg.norm(directions, axis=0) * np.geomspace(1e-4, 1e3, 150)
+    directions = np.random.default_rng(0).normal(size=(dimension, 12, 1))
+    rays = directions / np.linalg.norm(directions, axis=0) * np.geomspace(1 / FAR, FAR, 400)
     # The switches are compared too, so that a patch too small to be hit still shows.
     for function in (expression, *switches(expression)):
         values = np.nan_to_num(evaluate(function, {z: c + ray for z, c, ray in zip(Z, centre, rays, strict=False)}))
-        if not np.allclose(values, values[0], rtol=1e-8, atol=1e-11 * np.abs(values[0]).max()):
+        size = np.abs(values[0]).max() if function is expression else np.median(np.abs(values[0]))
+        if not np.allclose(values, values[0], rtol=1e-8, atol=1e-11 * size):
             return None
     ray = {z: sp.Float(c) for z, c in zip(Z, centre, strict=False)} | {Z[0]: Z[0] + centre[0] if centre[0] else Z[0]}
     return centre, expression.xreplace(ray)

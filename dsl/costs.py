@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from . import limits
 from .chains import normalize
 from .errors import ModelError, Unsupported
 from .model import Measure, Summand
@@ -35,6 +36,8 @@ class Cost:
             raise Unsupported("a power of a sum of measures is not supported", help="raise each measure by itself")
         if single is None or single.power * exponent < 1 - 1e-12:
             raise ModelError("this power of a measure is not convex, or not one that can be solved", help=_CONVEX)
+        if any(summand.power * exponent > limits.POWER for summand in self.summands):
+            raise ModelError(f"the power of a measure is past the limit of {limits.POWER}", help="use a smaller one")
         return Cost((Summand(_power(single.weight, exponent), single.measure, max(1.0, single.power * exponent)),))
 
     def _as_one(self) -> Summand | None:

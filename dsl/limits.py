@@ -14,6 +14,7 @@ EXPANSION = 20_000  # operations carried out inside definitions and written-out 
 FORMULA = 20_000  # symbols and operations in one coefficient
 TERMS = 2_000  # in one expression
 EXPONENT = 1_000  # of anything but a number
+POWER = 16  # of a measure
 ORDER = 12  # of a derivative
 ENTRIES = 50_000_000  # stored in one array
 SYMBOLIC_ENTRIES = 10_000  # in an array that is more than numbers

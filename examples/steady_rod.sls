@@ -1,5 +1,5 @@
-# A time-invariant controller for an unstable rod. Three heaters cannot end a response exactly, so `tail` bounds
-# what is left of it, and the small-gain theorem does the rest.
+# A time-invariant controller for an unstable rod.
+# Three heaters cannot end a response exactly, so `tail` bounds what is left, and the small-gain theorem does the rest.
 param growth = 15
 param R = 1e-4
 param left = 0.2

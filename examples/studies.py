@@ -72,7 +72,7 @@ def locality(folder: Path) -> str:
     solution.plot(folder / "scattering_local.png")
     answering = solution.response("u").any(axis=0).sum(axis=0)
     figures = [f"{solution.cost:.5f}", f"{solution.cost_uncontrolled:.5f}", f"{gains(solution)[-1]:.2f}"]
-    counts = [str(len(answering)), f"{answering.min()} to {answering.max()} of {model.signals['u'].size}"]
+    counts = [str(len(answering)), f"at most {answering.max()} of {model.signals['u'].size}"]
     return table(["Impacts", "Actuators that answer each", "Cost", "Uncontrolled", "Gain, %"], [counts + figures])
 
 

@@ -25,14 +25,21 @@ from .workers import Workers
 LONGEST_HORIZON = 200
 
 
-def explain(program: Program, error: Infeasible) -> Infeasible:
+def explain(program: Program, error: Infeasible) -> Error:
     """The error again, with the constraint and the disturbance or mode to blame, and the nearest feasible value."""
     culprit = f" for {_channel(program, error.channel)}" if isinstance(error, Unreachable) else ""
     announce("infeasible: looking for the nearest feasible problem")
     try:
-        if program.model.bounds and _feasible(program, program.model):
-            return _bounds(program)
-        return _structure(program, culprit)
+        model = program.model
+        if (model.structure or program.closed) and not _feasible(program, model):
+            return _structure(program, culprit)
+        if found := _bounds(program):
+            return found
+        return NotConverged(
+            "the solver failed: it calls the problem infeasible, but each constraint can be met",
+            model.objective.span,
+            "choose units in which the signals are near 1",
+        )
     except Error:  # a relaxed problem may be too large, and the first verdict stands
         return Infeasible(f"no controller meets the constraints{culprit}", program.model.horizon_span)
 
@@ -86,12 +93,14 @@ def _looser(program: Program, rule: Structure) -> Sequence[float]:
         program.resolution.modes or program.model.named("state")[0].sites is not None,
     )
     if rule.kind == "delay":
-        return list(range(int(np.ceil(rule.value)) - 1, -1, -1))
+        return list(range(int(min(np.ceil(rule.value), program.model.horizon + 1)) - 1, -1, -1))
     if domain and located:
         step = 10.0 ** np.floor(np.log10(max(domain.lengths) / 100))
-        return list(np.arange(np.floor(rule.value / step + 1e-9) + 1, sum(domain.lengths) / step + 1) * step)
-    step = 1 if rule.kind == "radius" else 0.5
-    return list(np.arange(np.floor(rule.value / step) + 1, program.sizes[0] / step + 1) * step)
+        loosest = sum(domain.lengths)
+    else:
+        step, loosest = 1 if rule.kind == "radius" else 0.5, program.sizes[0]
+    values = np.arange(loosest / step + 1) * step
+    return list(values[values > rule.value + 1e-9 * step])
 
 
 def _structure(program: Program, culprit: str) -> Infeasible:
@@ -171,7 +180,7 @@ def _stuck_modes(program: Program) -> Iterator[str]:
                 yield f"the mode with eigenvalue {eigenvalue:.6g}, mostly {name}[{entry}], {verdict}"
 
 
-def _bounds(program: Program) -> Infeasible:
+def _bounds(program: Program) -> Infeasible | None:
     """Add the bounds one by one, and find how low the first impossible one can go under those before it."""
     model = program.model
     for k, bound in enumerate(model.bounds):
@@ -191,4 +200,4 @@ def _bounds(program: Program) -> Infeasible:
             others = ", under the bounds above it" * bool(k)
             remedy = f"the smallest feasible bound is {np.ceil(best.cost / digits) * digits:.4g}{others}"
             return Infeasible(f"no controller meets `{bound.span.text}`{culprit}", bound.span, remedy)
-    raise NotConverged("the solver calls the problem infeasible, but each bound can be met", model.bounds[0].span)
+    return None

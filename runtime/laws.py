@@ -15,7 +15,7 @@ from ..compiler.program import Program
 from ..dsl.expressions import Array
 from . import direct
 from .direct.riccati import densified, stages_of
-from .maps import FourMaps, Gains, Maps, Observer, Patches, Youla
+from .maps import FourMaps, Gains, Latecomers, Maps, Observer, Patches, Youla
 
 Run: TypeAlias = Callable[[int, Array], Array]  # the step and its measurements give the inputs; it may have a memory
 Law: TypeAlias = Callable[[], Run]  # each call starts a run afresh
@@ -49,13 +49,14 @@ def law_of(program: Program, maps: Maps) -> Law:
     if isinstance(maps, Youla):
         return lambda: _internal_model(program, maps)
     if isinstance(maps, Observer):
-        return lambda: _filter(program, maps)
+        return lambda: maps.start(program)
     if isinstance(maps, Patches) and program.model.fir:
         return _state_fir(program, maps)
     if isinstance(maps, Gains) or (program.quadratic and direct.is_lqr(program)):
         K = (maps if isinstance(maps, Gains) else direct.lqr_gains(program)).K
         return lambda: lambda t, x: -(K[t] @ x)
-    rest, explain = None if program.patterns else direct.lqr_gains(program), _explainer(program)
+    placed = program.patterns.xw or any(rule.kind != "delay" for rule in program.model.structure)
+    rest, explain = None if placed else direct.lqr_gains(program), _explainer(program)
     return lambda: _disturbance_feedback(program, maps, explain, rest)
 
 
@@ -95,16 +96,19 @@ def _disturbance_feedback(
 ) -> Run:
     """Read each strike off the state, and add up the responses to all of them so far.
 
-    What no disturbance of the model explains goes to the LQR gains `rest`. Under a pattern there are none, since it
-    has no source to measure a distance from.
+    What no disturbance of the model explains goes to the LQR gains `rest`, after the longest delay. Under a radius or
+    a speed there are none, since it has no source to measure a distance from.
     """
-    plant, planned = program.plant, dict[str, Array]()
+    plant, planned, pattern = program.plant, dict[str, Array](), program.patterns.uw
+    late = Latecomers(program, int(pattern.starts.data.max()) - 1 if pattern and rest else 0)
 
     def run(t: int, x: Array) -> Array:
-        future_x, future_u = maps.respond(program, explain(t, x - planned.get("next", 0)), t)
+        surprise = x - planned.get("next", 0)
+        future_x, future_u = maps.respond(program, explain(t, surprise), t)
+        unknown = late.add(t, surprise - future_x[0])
         if t:
             future_x, future_u = future_x + planned["x"][1:], future_u + planned["u"][1:]
-        u = future_u[0] - (rest.K[t] @ (x - future_x[0]) if rest else 0)
+        u = future_u[0] - (rest.K[t] @ (x - future_x[0] - unknown) if rest else 0)
         planned.update(x=future_x, u=future_u, next=plant.A(t) @ x + plant.B(t).dot(u))
         return np.asarray(u)
 
@@ -120,16 +124,6 @@ def _internal_model(program: Program, maps: Youla) -> Run:
         surprises.append(y - plant.C(t) @ x)
         u = np.tensordot(maps.uy[t, :, : t + 1], np.array(surprises), 2)
         moved["x"] = plant.A(t) @ x + plant.B(t).dot(u)
-        return u
-
-    return run
-
-
-def _filter(program: Program, maps: Observer) -> Run:
-    predicted = dict[str, Array]()
-
-    def run(t: int, y: Array) -> Array:
-        predicted["x"], u = maps.act(program, t, predicted.get("x", np.zeros((program.sizes[0], y.shape[1]))), y)
         return u
 
     return run

@@ -39,6 +39,18 @@ def roll_out(program: Program, weights: Array, strike: int, law: Callable[[int, 
     return x, u
 
 
+class Latecomers:
+    """The changes of the state that are too recent for the input to know of, carried along by the plant."""
+
+    def __init__(self, program: Program, delay: int) -> None:
+        self._A, self._delay, self._changes = program.plant.A, delay, list[Array]()
+
+    def add(self, t: int, change: Array) -> Array:
+        """Note the change at step t, and return what all the recent ones add up to by then."""
+        self._changes = [change, *(self._A(t - 1) @ old for old in self._changes)][: self._delay]
+        return np.asarray(sum(self._changes, 0 * change))
+
+
 @dataclass(frozen=True)
 class OpenLoop:
     """No input at all."""
@@ -125,26 +137,33 @@ class Youla:
 
 @dataclass(frozen=True, eq=False)
 class Observer:
-    """u[t] = −K[t] x̂[t], where the estimate x̂[t] corrects its prediction by L[t] times the surprise in y[t]."""
+    """u[t] = −K[t] x̂[t], where the estimate x̂[t] corrects its prediction by L[t] times the surprise in y[t].
+
+    Under a delay, a correction is left out of the input until it is old enough.
+    """
 
     K: tuple[Array, ...]
     L: tuple[Array, ...]
 
-    def act(self, program: Program, t: int, prediction: Array, y: Array) -> Response:
-        """The next prediction, and the input."""
-        plant = program.plant
-        estimate = prediction + self.L[t] @ (y - plant.C(t) @ prediction)
-        u = -self.K[t] @ estimate
-        return plant.A(t) @ estimate + plant.B(t).dot(u), u
+    def start(self, program: Program) -> Callable[[int, Array], Array]:
+        """The law, at rest: from the step and its measurements to the input."""
+        plant, late = program.plant, Latecomers(program, (program.patterns.uy and program.patterns.uy.delay) or 0)
+        predicted: list[Array] = []
+
+        def run(t: int, y: Array) -> Array:
+            prediction = predicted.pop() if predicted else np.zeros((program.sizes[0], y.shape[1]))
+            correction = self.L[t] @ (y - plant.C(t) @ prediction)
+            u = -self.K[t] @ (prediction + correction - late.add(t, correction))
+            predicted.append(plant.A(t) @ (prediction + correction) + plant.B(t).dot(u))
+            return np.asarray(u)
+
+        return run
 
     def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
-        prediction = np.zeros((program.sizes[0], weights.shape[1]))
+        plant, run = program.plant, self.start(program)
 
         def law(lag: int, x: Array) -> Array:
-            nonlocal prediction
-            y = program.plant.C(strike + lag) @ x + (program.plant.F(strike) @ weights if lag == 0 else 0)
-            prediction, u = self.act(program, strike + lag, prediction, y)
-            return u
+            return run(strike + lag, plant.C(strike + lag) @ x + (plant.F(strike) @ weights if lag == 0 else 0))
 
         return roll_out(program, weights, strike, law)
 

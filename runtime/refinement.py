@@ -11,6 +11,7 @@ from ..compiler.bases.axis import Basis
 from ..compiler.bases.nodal import Cells
 from ..compiler.bases.trigonometric import Fourier, Standing
 from ..compiler.driver import compile_at, rough_terms
+from ..compiler.emit.form import choose_form, require_solvable
 from ..compiler.limits import TooLarge
 from ..compiler.local import Local, local_factors
 from ..compiler.matrices import along, nonzeros
@@ -24,7 +25,7 @@ from ..dsl.expressions import Array
 from ..dsl.model import Model
 from . import direct
 from .direct.constrained import Unreachable
-from .maps import Optimum
+from .maps import OpenLoop, Optimum
 from .probes import probes, sites_of
 from .progress import announce
 from .workers import Workers
@@ -57,7 +58,7 @@ class Refined:
 class _Trial:
     program: Program
     total: float
-    x: Array  # [lag, coefficient, probe]
+    x: Array  # [lag, coefficient, probe], in the closed loop and then in the open one
     sizes: Array  # the norm of x at each lag, kept above the floor
     centres: Array | None
     optimum: Optimum | None
@@ -78,7 +79,7 @@ def refine(model: Model) -> Refined:
         try:
             trial = _try(compile_at(model, resolution))
         except TooLarge:
-            if not levels:
+            if len(levels) < 2:
                 raise
             raise _stalled(trials[-1].program if trials else None, model, levels) from None
         except NotConverged:
@@ -96,7 +97,7 @@ def refine(model: Model) -> Refined:
         if _diverges(trials, model):
             raise _diverging(trials)
         seam = _at_seam(trial) if error is not None and model.domain and model.domain.kind == "open" else 0.0
-        if open_domain and error is not None and seam > max(model.tolerance / 2, error / 2):
+        if open_domain and error is not None and seam > max(model.tolerance / 2, min(error / 2, 0.05)):
             resolution, trials, changes = trials[-2].program.resolution.wider(), [], []
         elif factor is None:
             program = trial.program
@@ -122,6 +123,8 @@ def _try(program: Program) -> _Trial:
     """Solve the program, or the sum of squares that stands in for it, and record how it answers the probes."""
     found, weights, _ = probes(program, 3 if program.resolution.windowed else 64)
     proxy, exact, centres = program, direct.obstacle(program) is None, None
+    if not exact:
+        require_solvable(program, choose_form(program))
     if program.sensed and not exact:
         proxy = replace(program, model=replace(program.model, fir=False), patterns=Patterns(uy=program.patterns.uy))
     channels = np.arange(program.sizes[2])
@@ -137,11 +140,24 @@ def _try(program: Program) -> _Trial:
     except Unreachable as error:
         error.program, error.channel = program, int(channels[error.channel])
         raise
-    x, _ = maps.respond(proxy, weights)
-    sizes = np.sqrt(np.einsum("lic,lic->l", x, x))
-    peak = max(sizes[1:].max(), np.linalg.norm(program.plant.A(0) @ x[0]), 1e-300)
+    # The open loop is compared too: its cost is reported, and a controller may hide from the basis what it cancels.
+    loops = [(maps.respond(proxy, weights)[0])] + [OpenLoop().respond(proxy, weights)[0]] * (not program.model.fir)
+    start, sizes = np.linalg.norm(program.plant.A(0) @ loops[0][0]), []
+    for x in loops:
+        norms = np.sqrt(np.einsum("lic,lic->l", x[1:], x[1:]))
+        x[1:][~(norms < 1e100)] = 0
+        sizes.append(
+            np.where(
+                norms < 1e100,
+                np.maximum(norms, FLOOR * np.maximum.accumulate(np.fmax(norms, max(start, 1e-290)))),
+                np.inf,
+            )
+        )
     optimum = Optimum(maps, program.cost_of_squares(total), route) if exact else None
-    return _Trial(program, total, x[1:], np.maximum(sizes[1:], FLOOR * peak), centres, optimum)
+    # The gain from white noise may be finite where its sum of squares is not, so there only the probes can judge.
+    white = any(signal.size is None for signal in program.model.named("disturbance"))
+    total = 0.0 if white and all(measure.kind in ("hinf", "l1") for measure in program.model.measures) else total
+    return _Trial(program, total, np.concatenate([x[1:] for x in loops]), np.concatenate(sizes), centres, optimum)
 
 
 def _change(coarse: _Trial, fine: _Trial) -> float:
@@ -170,18 +186,21 @@ def _order(modes: list[float], changes: list[float], power: int, highest: float)
 def _forecast(trials: list[_Trial], changes: list[float], model: Model) -> tuple[float, float | None]:
     """The error of the last response, and the factor by which to refine; None if that is not needed."""
     modes = [float(np.mean(trial.program.resolution.modes)) for trial in trials]
-    ratio, order = modes[-1] / modes[-2], _order(modes, changes, 2, 3)
-    error = 1.3 * changes[-1] / np.sqrt(ratio ** (2 * order) - 1)
+    # One steep drop may only mark the end of a smooth part, with a slow one left, so two in a row must show the rate.
+    ratio, order = modes[-1] / modes[-2], min(_order(modes, changes, 2, 3), _order(modes[:-1], changes[:-1], 2, 3))
+    error = 1.5 * changes[-1] / np.sqrt(ratio ** (2 * order) - 1)
     steps = [abs(b.total - a.total) for a, b in itertools.pairwise(trials)]
     cost_order = max(_order(modes, steps, 1, 4), 1)
-    faint = max(summand.weight for summand in model.objective.summands) * (FLOOR * trials[-1].sizes.max()) ** 2
+    faint = max(summand.weight for summand in model.objective.summands) * (FLOOR * trials[-1].sizes[0]) ** 2
     cost_error = steps[-1] / (ratio**cost_order - 1) / max(trials[-1].total, faint, 1e-300)
     # The probes see little of white noise, so there the cost is held to more. Under a pattern it converges unevenly.
     white = any(signal.size is None for signal in model.named("disturbance")) and not model.structure
     excess = error / model.tolerance, cost_error / (model.tolerance / (12 if white else 2))
     if max(excess) <= 1:
         return float(error), None
-    needed = max((1.3 * excess[0]) ** (1 / order), (1.3 * excess[1]) ** (1 / cost_order))
+    needed = max(
+        (1.3 * excess[0]) ** (1 / max(order, _order(modes, changes, 2, 3))), (1.3 * excess[1]) ** (1 / cost_order)
+    )
     return float(error), max(float(needed), 1.25) if len(changes) > 1 else GROWTH
 
 

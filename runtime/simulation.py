@@ -47,7 +47,7 @@ class Simulation:
     @property
     def visible(self) -> Array:
         """The steps at which the state is large enough for a relative error to mean something."""
-        return np.asarray(self.energy > FLOOR**2 * max(self.energy.max(), self.energy_uncontrolled[0]))
+        return np.asarray(self.energy >= _floored(self.energy, self.energy_uncontrolled))
 
 
 def simulate_strikes(program: Program, maps: Maps, law: Law | None, steps: int) -> Simulation:
@@ -74,8 +74,12 @@ def simulate_strikes(program: Program, maps: Maps, law: Law | None, steps: int) 
         energy, free = (
             np.sum([getattr(part, name) for part in parts], axis=0) for name in ("energy", "energy_uncontrolled")
         )
-        missed = np.sum([part.relative_error**2 * part.energy for part in parts], axis=0)
-        return replace(parts[0], energy=energy, energy_uncontrolled=free, relative_error=_relative(missed, energy))
+        missed = np.sum(
+            [part.relative_error**2 * _floored(part.energy, part.energy_uncontrolled) for part in parts], axis=0
+        )
+        return replace(
+            parts[0], energy=energy, energy_uncontrolled=free, relative_error=np.sqrt(missed / _floored(energy, free))
+        )
 
     result = converged(program, attempt)
     return replace(result, notes=(*notes, *result.notes))
@@ -116,6 +120,7 @@ def simulate_scenario(
     return converged(program, attempt)
 
 
+@np.errstate(all="ignore")  # an open loop may overflow, and the figures then say so
 def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulation:
     """Refine the simulator's grid until its own error is well below the error that it reports."""
     if not program.resolution.modes and not (program.model.step and program.plant.varies):
@@ -128,8 +133,7 @@ def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulat
             break
         coarse, fine = runs[-2:]
         seen, error = fine.visible, fine.relative_error
-        with np.errstate(all="ignore"):
-            moves = np.maximum(np.abs(error - coarse.relative_error), np.abs(np.sqrt(coarse.energy / fine.energy) - 1))
+        moves = np.maximum(np.abs(error - coarse.relative_error), np.abs(np.sqrt(coarse.energy / fine.energy) - 1))
         drift = float(moves[seen].max(initial=0))
         if np.all(moves[seen] <= np.maximum(error[seen] / 25, min(tolerance, 1e-3) / 10)):
             return replace(fine, own_error=drift)
@@ -158,8 +162,9 @@ def _rounded_off(runs: list[Simulation]) -> Array | None:
     return np.sqrt(np.maximum(last, 0) * ratio / (1 - ratio)) if 0.5 < ratio < 0.85 else None
 
 
-def _relative(missed: Array, energy: Array) -> Array:
-    return np.asarray(np.sqrt(np.divide(missed, energy, out=np.zeros_like(energy), where=energy != 0)))
+def _floored(energy: Array, uncontrolled: Array) -> Array:
+    """The energy that an error is measured against. It is kept off zero, where the state would be only round-off."""
+    return np.asarray(np.maximum(energy, FLOOR**2 * max(energy.max(), uncontrolled[0], 1e-280)))
 
 
 def _replay(inputs: Array) -> Run:
@@ -218,7 +223,7 @@ def _compare(
                 }
                 figures.append([bench.energy(values).sum() for values in (state.values, free.values, misses)])
         energy, uncontrolled, missed = np.array(figures).T
-        error = _relative(missed, energy)
+        error = np.sqrt(missed / _floored(energy, uncontrolled))
     x_history, u_history = [
         {name: np.array([step[name] for step in series]) for name in series[0]} for series in (states, inputs[:-1])
     ]

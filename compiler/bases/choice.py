@@ -225,7 +225,8 @@ def _cells(model: Model, resolution: Resolution, box: tuple[tuple[float, float],
             cuts = (np.concatenate(sites)[:, k, None] + np.concatenate([reaches, np.negative(reaches)])).ravel()
             cuts = low + (cuts - low) % (high - low) if domain.kind == "periodic" else cuts
         pieces = merge(low, high, cuts, domain.box[k])
-        counts = np.ceil(np.diff(pieces) * density / order).astype(int)
+        # A short piece may hold the whole response, so it too must gain cells at each refinement.
+        counts = np.ceil(np.maximum(np.diff(pieces) * density / order, modes / 6 * min(len(cuts), 1))).astype(int)
         walls = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(pieces, pieces[1:], counts, strict=False)]
         axes.append(Cells(low, high, (low, *np.concatenate(walls)), order, domain.kind == "periodic"))
     return Basis(tuple(axes))

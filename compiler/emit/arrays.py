@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ...dsl.expressions import Array
 from .. import lifting
+from ..columns import Columns
 from ..matrices import Mat, compact, dense, identity, inner, selection
 from ..norms import Output
 from ..patterns import Pattern
@@ -51,6 +53,13 @@ def on_states(program: Program, pattern: Pattern | None) -> Pattern | None:
 
 
 def arrays(program: Program, form: Form) -> Data:
+    # The solver's tolerances are for numbers near 1, so the disturbances are scaled by a power of two.
+    plant, scale = program.plant, typical_cost(program)
+    size = np.sqrt(_struck(program).energy(identity(program.sizes[0])) / program.sizes[2])
+    unit = float(2 ** np.round(np.log2(size))) if 0 < size < np.inf else 1.0
+    program = replace(
+        program, plant=replace(plant, E=plant.E.map(lambda E: E * (1 / unit)), F=plant.F.map(lambda F: F / unit))
+    )
     data = dict(_eliminated(program, form) if form.eliminated else _as_written(program))
     if any(output.fence for output in program.outputs):
         data["channel"] = program.strikes[1]
@@ -59,8 +68,13 @@ def arrays(program: Program, form: Form) -> Data:
         data["widths"] = program.channels.widths[program.strikes[1]]
     if program.approximate:
         data["E_inverse"] = compact(np.linalg.pinv(dense(program.plant.E(0).matrix())))
-    data["scale"] = np.array(typical_cost(program))
-    return data
+    return data | {"scale": np.array(scale), "unit": np.array(unit)}
+
+
+def _struck(program: Program) -> Columns:
+    """The first state after a strike that has a finite norm."""
+    E = program.plant.E(0)
+    return E.then(program.plant.A(0)) if program.channels.rough.any() else E
 
 
 def _over_time(schedule: Schedule[Mat], count: int) -> Mat:
@@ -192,7 +206,7 @@ def square_root(gram: Array) -> tuple[Array, Array]:
 def typical_cost(program: Program) -> float:
     """The objective's order of magnitude. Dividing by it makes the solver's tolerances independent of its units."""
     plant, n = program.plant, program.sizes[0]
-    struck = plant.E(0).then(plant.A(0)) if program.channels.rough.any() else plant.E(0)
+    struck = _struck(program)
     effort = struck.energy(identity(n)) / (plant.B(0).energy(identity(n)) or 1)
     total = 0.0
     for k, summand in enumerate(program.model.objective.summands):

@@ -9,10 +9,12 @@ import numpy as np
 from ...dsl.errors import Unsupported
 from ..limits import require
 from ..matrices import nonzeros
+from ..norms import Output
 from ..program import Program, Window
 from ..windows import find_windows
 
 COMFORTABLE = 2e5  # nonzeros in the constraints that Clarabel takes in about a second
+SMALL_SIDE = 60  # of a matrix inequality, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,9 @@ def choose_form(program: Program) -> Form:
             spectral_leak.measure.span,
             "use a finite horizon, and constrain the inputs alone",
         )
-    if spectral_leak or (not needs_state and written > max(COMFORTABLE, eliminated)):
+    sides = [sum(_side(program, output, form) for output in program.outputs) for form in (False, True)]
+    smaller = sides[0] > max(SMALL_SIDE, sides[1]) or written > max(COMFORTABLE, eliminated)
+    if spectral_leak or (smaller and not needs_state):
         return Form(True, mixed, windows, eliminated)
     return Form(False, False, windows, written)
 
@@ -61,18 +65,23 @@ def choose_form(program: Program) -> Form:
 def require_solvable(program: Program, form: Form) -> None:
     """Refuse a program that the conic solver could not hold."""
     require(40 * form.nonzeros, "the conic program", program.model.objective.span)
-    (_, m, p, _), lags = program.sizes, program.lags()
     for output in program.outputs:
-        if output.measure.kind == "hinf":
-            columns, rows = len(program.strikes[0]), output.C(0).shape[0]
-            if program.model.fir:
-                side = p * lags + (min(rows, (m + p) * lags) if form.eliminated else rows)
-            else:
-                side = columns + (m * lags + columns if form.eliminated else rows * (lags + 1))
-            # An interior-point step is dense in the entries of the matrix inequality.
-            require(
-                (side * (side + 1) / 2) ** 2,
-                f"`hinf`, a matrix inequality of side {side},",
-                output.measure.span,
-                "shorten the horizon",
-            )
+        # An interior-point step is dense in the entries of a matrix inequality.
+        side = _side(program, output, form.eliminated)
+        require(
+            (side * (side + 1) / 2) ** 2,
+            f"`hinf`, a matrix inequality of side {side},",
+            output.measure.span,
+            "shorten the horizon",
+        )
+
+
+def _side(program: Program, output: Output, eliminated: bool) -> int:
+    """The side of the matrix inequality of a measure; only `hinf` has one."""
+    if output.measure.kind != "hinf":
+        return 0
+    (_, m, p, _), lags, rows = program.sizes, program.lags(), output.C(0).shape[0]
+    if program.model.fir:
+        return int(p * lags + (min(rows, (m + p) * lags) if eliminated else rows))
+    columns, rows = len(program.strikes[0]), rows * (lags + 1)
+    return int(columns + (min(rows, m * lags + columns) if eliminated else rows))

@@ -76,6 +76,7 @@ def _lifted(name: str, schedule: Schedule[Mat]) -> str:
 
 def _maps(program: Program, form: Form) -> Iterator[str]:
     plant, fir = program.plant, program.model.fir
+    yield 'unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1'
     if form.eliminated:
         yield (
             'Phi_u = free(data["allowed_u"])'
@@ -107,23 +108,25 @@ def _measures(program: Program, form: Form) -> Iterator[str]:
             assert output.members is not None
             size = program.sizes[3 if output.of_sensors else 1]
             yield f'{z} = cp.reshape({"Phi_uy.T" if output.of_sensors else "Phi_u"}, ({size}, -1), order="F")'
-            yield f"{name} = cp.sum(cp.norm({z}[{output.members.start}:{output.members.stop}], 2, axis=1))"
+            rows = f"{z}[{output.members.start}:{output.members.stop}]"
+            yield f"{name} = {'unit * ' * (not output.of_sensors)}cp.sum(cp.norm({rows}, 2, axis=1))"
         elif not form.eliminated and kind != "tail":
             yield f"{z} = {_expression(program, form, output, k)}"
         elif kind != "leak":
             yield f'{z} = data["F{k}"] + data["G{k}"] @ Phi_u' if form.eliminated else f"{z} = left"
         if kind == "h2" and _squared(program, summand):
-            yield f"{name} = cp.sum_squares({z})" + f' + data["rest{k}"]' * form.eliminated
+            energy = f'(cp.sum_squares({z}) + data["rest{k}"])' if form.eliminated else f"cp.sum_squares({z})"
+            yield f"{name} = unit**2 * {energy}"
         elif kind == "h2" and form.eliminated:
-            yield f'{name} = cp.norm(cp.hstack([cp.vec({z}, order="F"), np.sqrt([data["rest{k}"]])]))'
+            yield f'{name} = unit * cp.norm(cp.hstack([cp.vec({z}, order="F"), np.sqrt([data["rest{k}"]])]))'
         elif kind == "h2":
-            yield f'{name} = cp.norm({z}, "fro")'
+            yield f'{name} = unit * cp.norm({z}, "fro")'
         elif kind == "hinf":
-            yield f"{name} = peak_gain({z}, constraints)" if program.model.fir else f"{name} = cp.sigma_max({z})"
+            yield f"{name} = unit * " + (f"peak_gain({z}, constraints)" if program.model.fir else f"cp.sigma_max({z})")
         elif kind == "l1":
             sums = f'cp.abs({z}) @ data["widths"]'
             sums = f'cp.sum(cp.reshape({sums}, (-1, STEPS), order="F"), axis=1)' if program.model.fir else sums
-            yield f"{name} = cp.max({sums})"
+            yield f"{name} = unit * cp.max({sums})"
         elif kind == "leak":
             far = (
                 f'data[f"F{k}_{{j}}"] + data[f"G{k}_{{j}}"] @ Phi_u'
@@ -132,7 +135,7 @@ def _measures(program: Program, form: Form) -> Iterator[str]:
             )
             yield f'far = [{far}[:, np.flatnonzero(data["channel"] == j)] for j in range(len(data["site_weights"]))]'
             yield 'leaks = cp.hstack([cp.norm(part, "fro") for part in far])'
-            yield f'{name} = cp.max(cp.multiply(data["site_weights"], leaks))'
+            yield f'{name} = unit * cp.max(cp.multiply(data["site_weights"], leaks))'
         elif kind == "tail":
             yield f'{name} = cp.norm({z} @ data["E_inverse"], "fro")'
         yield ""
@@ -185,7 +188,15 @@ def _problem(program: Program, form: Form) -> Iterator[str]:
     model = program.model
     yield f"cost = {_sum(program, model.objective.summands)}"
     for bound in model.bounds:
-        yield f"constraints += [{_sum(program, bound.summands)} <= {_number(bound.limit)}]"
-    names = ["Phi_x"] * (not form.eliminated) + ["Phi_u"]
-    names += ["Phi_xx", "Phi_xy", "Phi_ux"] * (program.sensed and not form.eliminated) + ["Phi_uy"] * program.sensed
-    yield f"return cost, constraints, dict({', '.join(f'{name}={name}' for name in names)})"
+        total = _sum(program, bound.summands)
+        total = f"({total})" if len(bound.summands) > 1 else total
+        yield (
+            f"constraints += [{total} / {_number(bound.limit)} <= 1]"
+            if bound.limit
+            else f"constraints += [{total} <= 0]"
+        )
+    maps = ["Phi_x=unit * Phi_x"] * (not form.eliminated) + ["Phi_u=unit * Phi_u"]
+    maps += [
+        f"Phi_{name}=Phi_{name}" for name in (["uy"] if form.eliminated else ["xx", "xy", "ux", "uy"]) * program.sensed
+    ]
+    yield f"return cost, constraints, dict({', '.join(maps)})"

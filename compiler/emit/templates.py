@@ -29,7 +29,10 @@ def solve(data):
     """The solver's status, the optimal cost, and the values of the maps."""
     cost, constraints, maps = formulate(data)
     problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9, max_iter=300)
+    for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        if problem.status != cp.OPTIMAL_INACCURATE:
+            break
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return problem.status, None, {{}}
     return problem.status, float(problem.value * data["scale"]), {{name: value.value for name, value in maps.items()}}

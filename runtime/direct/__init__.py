@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...compiler.lifting import Moments, moments
 from ...compiler.matrices import nonzeros
+from ...compiler.patterns import Patterns
 from ...compiler.program import Program, Window
 from ...compiler.windows import find_windows, whole
 from ...dsl.errors import NotConverged, Span
@@ -95,7 +98,8 @@ def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
 
 
 def _sensed(program: Program, workers: Workers) -> tuple[Maps, float, str]:
-    (_, m, _, q), lags, lqg = program.sizes, program.lags(), is_lqr(program)
+    (_, m, _, q), lags, pattern = program.sizes, program.lags(), program.patterns.uy
+    lqg = is_lqr(replace(program, patterns=Patterns())) and (pattern is None or pattern.delay is not None)
     if not lqg or _elimination_pays(program):
         windows, uy, total = find_windows(program), np.zeros((lags, m, lags, q)), 0.0
         for window, found in zip(windows, workers.map(_sensed_batch, program, windows), strict=True):
@@ -108,7 +112,7 @@ def _sensed(program: Program, workers: Workers) -> tuple[Maps, float, str]:
         raise NotConverged(
             "the plant grows so much over this horizon that the constrained optimum is lost in round-off",
             program.model.horizon_span,
-            "shorten the horizon, or use `fir` or the cvxpy back end on a small vector model",
+            "shorten the horizon, or use `fir` on a vector model",
         )
     return *riccati.observer(program), "Riccati recursion with a Kalman filter"
 

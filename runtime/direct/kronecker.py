@@ -28,7 +28,7 @@ def solve_sensed(program: Program) -> tuple[Array, float] | None:
         program.model.horizon_span,
     )
     H, S, pull = gram.GG, Y @ Y.T, -gram.GF @ Y.T
-    if not (np.isfinite(H).all() and np.isfinite(S).all()):
+    if not (np.isfinite(H).all() and np.isfinite(S).all() and trustworthy(gram, gram.energy, lags)):
         return None
     free = dense(allowed(program.patterns.uy, (m, q), lags, lags, every(program, q, lags)))
     uy = _conjugate_gradients(

@@ -144,7 +144,8 @@ def observer(program: Program) -> tuple[Observer, float]:
     def inward(matrix: Mat) -> Array:
         return dense(matrix if frame is None else matrix @ frame)
 
-    covariance, filters = np.zeros_like(stages(0).A), []
+    covariance, filters, late = np.zeros_like(stages(0).A), [], list[Array]()
+    delay = (program.patterns.uy and program.patterns.uy.delay) or 0
     for t, (K, H) in enumerate(zip(gains.K, hessians, strict=True)):
         E, F = inward(plant.E(t).select(program.striking(t)).matrix().T).T, dense(plant.F(t))[:, program.striking(t)]
         C, covariance = inward(plant.C(t)), covariance + E @ E.T
@@ -153,7 +154,8 @@ def observer(program: Program) -> tuple[Observer, float]:
         L = covariance @ C.T @ pseudo_inverse(surprise, sizes)
         kept = np.eye(len(L)) - L @ C
         covariance = kept @ covariance @ kept.T + L @ F @ F.T @ L.T
-        total += float(np.trace(H @ inward(K) @ covariance @ inward(K).T))
-        covariance = stages(t).A @ covariance @ stages(t).A.T
+        late = [L @ surprise @ L.T, *late][:delay]  # the covariances of the corrections that the input cannot use yet
+        total += float(np.trace(H @ inward(K) @ sum(late, covariance) @ inward(K).T))
+        covariance, *late = (stages(t).A @ matrix @ stages(t).A.T for matrix in (covariance, *late))
         filters.append(L if frame is None else frame @ L)
     return Observer(tuple(map(dense, gains.K)), tuple(filters)), total

@@ -3,24 +3,15 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...compiler.bases.choice import Spaces, choose_spaces
-from ...compiler.columns import Columns
-from ...compiler.distances import Distances
-from ...compiler.driver import _channels
-from ...compiler.limits import require
-from ...compiler.matrices import dense, zeros
-from ...compiler.norms import assemble_output
-from ...compiler.operators import Assembler
-from ...compiler.patterns import find_patterns
-from ...compiler.plant import Schedule, Signals, assemble_plant
-from ...compiler.program import Channels, Program
+from ...compiler.bases.choice import choose_spaces
+from ...compiler.driver import compile_in, with_spare_channels
+from ...compiler.program import Program
 from ...compiler.resolution import Resolution
-from ...dsl import Error, Model, rebuild
+from ...dsl import Error, rebuild
 from ...dsl.expressions import Array
 from ..maps import Maps
 from ..refinement import Level
@@ -79,13 +70,13 @@ def _load(reader: Reader) -> Solution:
     saved = reader.manifest
     model, spaces = rebuild(unpack_origin(reader, saved["model"])), unpack_spaces(saved["spaces"])
     modes, cell, windowed = (saved["resolution"][key] for key in ("modes", "cell", "windowed"))
-    program = _compile_in(model, Resolution(tuple(modes), tuple(map(tuple, cell)), windowed), spaces)
+    program = compile_in(model, Resolution(tuple(modes), tuple(map(tuple, cell)), windowed), spaces)
     signals, spare = program.signals, reader.array(saved["spare"])
     extra = 0 if spare is None else spare.shape[1]
     layouts = (signals.x, 0), (signals.u, 0), (signals.w, extra), (signals.y, 0)
     turns = Turns(*(turn_of(reader, saved["spaces"], *layout) for layout in layouts))
     solution = Solution(
-        _with_spare(program, turns.x(spare)) if extra else program,
+        with_spare_channels(program, turns.x(spare)) if extra else program,
         transfer(unpack_maps(reader, saved["maps"]), turns),
         float(saved["cost"]),
         saved["backend"],
@@ -96,25 +87,6 @@ def _load(reader: Reader) -> Solution:
     )
     _verify(solution, reader, turns.w(reader.array(saved["probe"])))
     return solution
-
-
-def _compile_in(model: Model, resolution: Resolution, spaces: Spaces) -> Program:
-    """The stages of `compile_at` that follow its choice of bases."""
-    signals, assembler = Signals.of(model, spaces), Assembler(model.domain, spaces.work)
-    require(3.0 * model.horizon * (signals.x.size + signals.w.size), "one response", model.horizon_span)
-    plant, notices = assemble_plant(model, signals, assembler)
-    distances = Distances(model, signals, assembler)
-    patterns = find_patterns(model, distances)
-    outputs = tuple(assemble_output(measure, spaces, distances) for measure in model.measures)
-    return Program(model, resolution, signals, plant, outputs, patterns, _channels(model, signals.w), notices)
-
-
-def _with_spare(program: Program, spare: Array) -> Program:
-    """The saved spare channels: they span a null space, which has no basis that an SVD would find twice."""
-    E, old, yes = np.hstack([dense(program.plant.E(0).matrix()), spare]), program.channels, np.ones(len(spare.T), bool)
-    plant = replace(program.plant, E=Schedule((Columns(E),)), F=Schedule((zeros(0, E.shape[1]),)))
-    parts = zip((old.once, old.rough, old.widths, old.spare), (yes, ~yes, yes, yes), strict=True)
-    return replace(program, plant=plant, channels=Channels(*map(np.concatenate, parts)))
 
 
 def _fingerprint(program: Program, maps: Maps, weights: Array, strike: int) -> Array:

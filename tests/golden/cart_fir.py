@@ -20,6 +20,7 @@ STEPS = 8  # the block rows of a map: lags 0 to 7
 
 def formulate(data):
     """The cost, the constraints, and the closed-loop maps."""
+    unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1
     A, B = over_time(data["A"]), over_time(data["B"])
     E = data["E"]
     n = E.shape[0] // STEPS
@@ -31,10 +32,10 @@ def formulate(data):
 
     # hinf(x, u)
     z1 = over_time(data["C1"]) @ Phi_x + over_time(data["D1"]) @ Phi_u
-    hinf1 = peak_gain(z1, constraints)
+    hinf1 = unit * peak_gain(z1, constraints)
 
     cost = hinf1
-    return cost, constraints, dict(Phi_x=Phi_x, Phi_u=Phi_u)
+    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
 
 
 def free(allowed):
@@ -66,7 +67,10 @@ def solve(data):
     """The solver's status, the optimal cost, and the values of the maps."""
     cost, constraints, maps = formulate(data)
     problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9, max_iter=300)
+    for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        if problem.status != cp.OPTIMAL_INACCURATE:
+            break
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return problem.status, None, {}
     return problem.status, float(problem.value * data["scale"]), {name: value.value for name, value in maps.items()}

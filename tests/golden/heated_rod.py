@@ -21,6 +21,7 @@ STEPS = 21  # the block rows of a map: times 0 to 20
 
 def formulate(data):
     """The cost, the constraints, and the closed-loop maps."""
+    unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1
     A, B = over_time(data["A"]), over_time(data["B"])
     E = data["E"]
     n = E.shape[0] // STEPS
@@ -30,14 +31,14 @@ def formulate(data):
 
     # h2(x)
     z1 = over_time(data["C1"]) @ Phi_x
-    energy1 = cp.sum_squares(z1)
+    energy1 = unit**2 * cp.sum_squares(z1)
 
     # h2(power)
     z2 = Phi_u
-    energy2 = cp.sum_squares(z2)
+    energy2 = unit**2 * cp.sum_squares(z2)
 
     cost = energy1 + 0.001 * energy2
-    return cost, constraints, dict(Phi_x=Phi_x, Phi_u=Phi_u)
+    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
 
 
 def free(allowed):
@@ -57,7 +58,10 @@ def solve(data):
     """The solver's status, the optimal cost, and the values of the maps."""
     cost, constraints, maps = formulate(data)
     problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9, max_iter=300)
+    for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        if problem.status != cp.OPTIMAL_INACCURATE:
+            break
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return problem.status, None, {}
     return problem.status, float(problem.value * data["scale"]), {name: value.value for name, value in maps.items()}

@@ -25,19 +25,20 @@ STEPS = 6  # the block rows of a map: times 0 to 5
 
 def formulate(data):
     """The cost, the constraints, and the closed-loop maps."""
+    unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1
     Phi_u = free(data["allowed_u"])
     constraints = []
 
     # h2(x)
     z1 = data["F1"] + data["G1"] @ Phi_u
-    energy1 = cp.sum_squares(z1) + data["rest1"]
+    energy1 = unit**2 * (cp.sum_squares(z1) + data["rest1"])
 
     # h2(u)
     z2 = data["F2"] + data["G2"] @ Phi_u
-    energy2 = cp.sum_squares(z2) + data["rest2"]
+    energy2 = unit**2 * (cp.sum_squares(z2) + data["rest2"])
 
     cost = energy1 + 0.01 * energy2
-    return cost, constraints, dict(Phi_u=Phi_u)
+    return cost, constraints, dict(Phi_u=unit * Phi_u)
 
 
 def free(allowed):
@@ -52,7 +53,10 @@ def solve(data):
     """The solver's status, the optimal cost, and the values of the maps."""
     cost, constraints, maps = formulate(data)
     problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9, max_iter=300)
+    for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        if problem.status != cp.OPTIMAL_INACCURATE:
+            break
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return problem.status, None, {}
     return problem.status, float(problem.value * data["scale"]), {name: value.value for name, value in maps.items()}

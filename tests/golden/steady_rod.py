@@ -22,6 +22,7 @@ STEPS = 15  # the block rows of a map: lags 0 to 14
 
 def formulate(data):
     """The cost, the constraints, and the closed-loop maps."""
+    unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1
     A, B = over_time(data["A"]), over_time(data["B"])
     E = data["E"]
     n = E.shape[0] // STEPS
@@ -32,19 +33,19 @@ def formulate(data):
 
     # h2(x)
     z1 = Phi_x
-    energy1 = cp.sum_squares(z1)
+    energy1 = unit**2 * cp.sum_squares(z1)
 
     # h2(u)
     z2 = Phi_u
-    energy2 = cp.sum_squares(z2)
+    energy2 = unit**2 * cp.sum_squares(z2)
 
     # tail(x)
     z3 = left
     tail3 = cp.norm(z3 @ data["E_inverse"], "fro")
 
     cost = energy1 + 0.0001 * energy2
-    constraints += [tail3 <= 0.2]
-    return cost, constraints, dict(Phi_x=Phi_x, Phi_u=Phi_u)
+    constraints += [tail3 / 0.2 <= 1]
+    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
 
 
 def free(allowed):
@@ -64,7 +65,10 @@ def solve(data):
     """The solver's status, the optimal cost, and the values of the maps."""
     cost, constraints, maps = formulate(data)
     problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9, max_iter=300)
+    for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        if problem.status != cp.OPTIMAL_INACCURATE:
+            break
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return problem.status, None, {}
     return problem.status, float(problem.value * data["scale"]), {name: value.value for name, value in maps.items()}

@@ -14,18 +14,49 @@ PARENTS = ["boundary_heat", "cart", "cart_fir", "cart_sensed", "chain", "contain
 PARENTS += ["advection_ring", "reaction_diffusion", "string", "volterra"]
 NUMBERS = ["0", "1", "2", "3", "-1", "0.5", "1e-9", "1e9", "1e150", "1e-200"]
 SWAPS = [
-    (" once", ""), (" open", " periodic"), (" open", ""), (" periodic", " open"), (" fir", ""), ("horizon T", "horizon T fir"),
-    ("h2(", "hinf("), ("h2(", "l1("), (" + ", " - "), (" * u", " * 0 * u"), (" * w", " * 0 * w"), ("spot(", "dirac("),
-    ("h2(x)", "h2(diff(x, z))"), ("h2(x)", "h2(x(0.5))"), ("h2(x)^2 + ", ""), (" * x", " * t * x"), ("horizon T", "horizon 1"),
-    ("diff(x, z)", "x(z - 0.1)"), ("exp(", "sign("), ("exp(", "abs("),
-]  # fmt: skip
+    (" once", ""),
+    (" open", " periodic"),
+    (" open", ""),
+    (" periodic", " open"),
+    (" fir", ""),
+    ("horizon T", "horizon T fir"),
+    ("h2(", "hinf("),
+    ("h2(", "l1("),
+    (" + ", " - "),
+    (" * u", " * 0 * u"),
+    (" * w", " * 0 * w"),
+    ("spot(", "dirac("),
+    ("h2(x)", "h2(diff(x, z))"),
+    ("h2(x)", "h2(x(0.5))"),
+    ("h2(x)^2 + ", ""),
+    (" * x", " * t * x"),
+    ("horizon T", "horizon 1"),
+    ("diff(x, z)", "x(z - 0.1)"),
+    ("exp(", "sign("),
+    ("exp(", "abs("),
+]
 LINES = [
-    "constraint delay(u) >= 2", "constraint delay(u) >= 99", "constraint delay(x) >= 1", "constraint radius(u) <= 0",
-    "constraint speed(u) <= 0.3", "constraint radius(x, u) <= 1", "constraint h2(u) <= 0", "constraint leak(x, 0) <= 0.1",
-    "constraint group(u) <= 1", "constraint tail(x) <= 0.5", "basis legendre(modes = 1)", "basis fourier(modes = 1)",
-    "basis sine(modes = 3)", "basis grid(dx = 0.25)", "tolerance 0.5", "output seen\nseen = x(0.5)", "output all[2]\nall = x",
-    "state idle\nnext(idle) = 0 * idle", "input spare", "disturbance quiet",
-]  # fmt: skip
+    "constraint delay(u) >= 2",
+    "constraint delay(u) >= 99",
+    "constraint delay(x) >= 1",
+    "constraint radius(u) <= 0",
+    "constraint speed(u) <= 0.3",
+    "constraint radius(x, u) <= 1",
+    "constraint h2(u) <= 0",
+    "constraint leak(x, 0) <= 0.1",
+    "constraint group(u) <= 1",
+    "constraint tail(x) <= 0.5",
+    "basis legendre(modes = 1)",
+    "basis fourier(modes = 1)",
+    "basis sine(modes = 3)",
+    "basis grid(dx = 0.25)",
+    "tolerance 0.5",
+    "output seen\nseen = x(0.5)",
+    "output all[2]\nall = x",
+    "state idle\nnext(idle) = 0 * idle",
+    "input spare",
+    "disturbance quiet",
+]
 
 
 def mutant(seed):
