@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -38,7 +38,8 @@ def solve_windows(program: Program, workers: Workers) -> tuple[Patches, float, s
         if trustworthy(gram, total := gram.energy - sum(saved), lags):
             return Patches(patches), total, f"elimination, {route}"
     shared = _Shared(program, Correlations.of(program), _Network.of(program) if windows[0].states is not None else None)
-    patches, totals = zip(*workers.map(_solve_batch, shared, windows), strict=True)
+    found = workers.map(_solve_batch, shared, windows, least=AT_ONCE if shared.correlations else 1)
+    patches, totals = zip(*found, strict=True)
     method = "Riccati recursion" if patches[0].x is not None else "elimination"
     return Patches(patches), sum(totals), f"{method}, {route}"
 
@@ -48,6 +49,8 @@ class _Shared:
     program: Program
     correlations: Correlations | None
     network: _Network | None
+    # The solutions of the windows so far. Each worker fills its own, across its batches.
+    known: dict[object, tuple[dict[int, Array], dict[int, Array], float]] = field(default_factory=dict)
 
 
 def _needs_state(program: Program) -> bool:
@@ -60,8 +63,7 @@ def _eliminate(program: Program, gram: Moments, window: Window) -> tuple[Patch, 
 
 
 def _solve_batch(shared: _Shared, windows: list[Window]) -> list[tuple[Patch, float]]:
-    program, results = shared.program, []
-    known: dict[object, tuple[dict[int, Array], dict[int, Array], float]] = {}
+    program, known, results = shared.program, shared.known, []
     for window, gram in zip(windows, _grams(shared, windows), strict=True):
         if gram:
             patch, saved = _eliminate(program, gram, window)
@@ -85,15 +87,13 @@ def _grams(shared: _Shared, windows: list[Window]) -> Iterator[Moments | None]:
     if shared.correlations:
         D = program.weighted()[1](0)
         R = sparse.csc_array(D.T @ D)
-        for start in range(0, len(windows), AT_ONCE):
-            some = windows[start : start + AT_ONCE]
-            for window, (GG, GF, energy) in zip(some, shared.correlations.within(some), strict=True):
-                yield Moments(GG + np.kron(np.eye(lags), _cut(R, window.inputs, window.inputs)), GF, energy)
+        for window, (GG, GF, energy) in zip(windows, shared.correlations.within(windows), strict=True):
+            yield Moments(GG + np.kron(np.eye(lags), _cut(R, window.inputs, window.inputs)), GF, energy)
         return
     for window in windows:
         size = program.sizes[0] if window.states is None else len(window.states)
         piece = None if _needs_state(program) or size <= SMALL // 3 else program.restrict(window)
-        yield piece and moments(piece, *piece.weighted())
+        yield None if piece is None else moments(piece, *piece.weighted())
 
 
 def _local(shared: _Shared, window: Window) -> tuple[Local, Array | None]:
