@@ -16,11 +16,14 @@ from .program import Program, Window
 
 def separation(program: Program) -> Literal["disturbance", "output"] | None:
     """The paper's two definitions: by disturbance (columns of the maps), or by output (their rows)."""
-    bounds = program.model.bounds
-    leaks = all(len(bound.summands) == 1 and bound.summands[0].measure.kind == "leak" for bound in bounds)
-    if not program.sensed and program.squares is not None and leaks:
+    if not program.sensed and program.squares and _bounds_only(program, "leak"):
         return "disturbance"
     return "output" if len(_by_output(program)) > 1 else None
+
+
+def _bounds_only(program: Program, kind: str) -> bool:
+    """Whether each bound is on a single measure of this kind."""
+    return all([summand.measure.kind for summand in bound.summands] == [kind] for bound in program.model.bounds)
 
 
 def whole(program: Program) -> Window:
@@ -118,14 +121,10 @@ class _Graph:
 
 def _by_output(program: Program) -> list[Window]:
     """Groups of inputs that move separate rows of the cost. Each sees all that is measured, or all that strikes."""
-    plant, (n, m, p, _) = program.plant, program.sizes
-    if (
-        program.model.fir
-        or program.patterns.xw
-        or program.patterns.xy
-        or not program.quadratic
-        or not _is_nodal(program)
-    ):
+    plant, (n, m, p, _), patterns = program.plant, program.sizes, program.patterns
+    # A bound on `l1` is a bound on each row. The cost must be a sum over the rows, since the pieces' costs are added.
+    by_rows = program.squares and _bounds_only(program, "l1")
+    if not by_rows or program.model.fir or patterns.xw or patterns.xy or not _is_nodal(program):
         return [whole(program)]
     A, B = pattern_of(plant.A.items), pattern_of([B.matrix() for B in plant.B.items])
     z = sparse.hstack([pattern_of(schedule.items) for schedule in program.weighted()], format="csr")

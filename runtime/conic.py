@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.emit.arrays import arrays, typical_cost
+from ..compiler.emit.arrays import arrays, on_states, typical_cost
 from ..compiler.emit.form import Form, choose_form, require_solvable
 from ..compiler.emit.source import source
+from ..compiler.limits import require
 from ..compiler.matrices import compact, dense
 from ..compiler.program import Program, Window
 from ..dsl.errors import Infeasible, NotConverged, Notice
@@ -21,13 +22,11 @@ from .direct.constrained import Unreachable
 from .maps import FourMaps, Maps, Optimum, Patch, Patches, Youla
 from .workers import Workers
 
-AGREEMENT = 1e-5  # between what the solver claims and what its maps give
-
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
     status: str
-    cost: float | None
+    cost: float
     values: dict[str, Array]
 
 
@@ -50,8 +49,13 @@ def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> li
                 status, cost, values = _module(text)["solve"](data)
             except cvxpy.SolverError:
                 status, cost, values = "a numerical failure", None, {}
+        if status.startswith("infeasible"):
+            alone = len(window.channels) == 1
+            raise Unreachable(int(window.channels[0])) if alone else Infeasible("no controller meets the constraints")
+        if cost is None:
+            raise _failure(program, f"it stopped with {status}")
         values = {name: dense(value) for name, value in values.items()}
-        if "mix" in data and values:
+        if "mix" in data:
             values["Phi_u"] = values["Phi_u"] @ data["mix"].T
         pieces.append(_Piece(status, cost, values))
     return pieces
@@ -60,20 +64,13 @@ def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> li
 def solve_conic(program: Program, workers: Workers) -> Optimum:
     form, model = choose_form(program), program.model
     require_solvable(program, form)
-    pieces = workers.map(
-        _solve_batch, (program, Form(form.eliminated, form.mixed, [], 0), source(program, form)), form.windows
-    )
-    for window, piece in zip(form.windows, pieces, strict=True):
-        if piece.status.startswith("infeasible"):
-            raise (
-                Unreachable(int(window.channels[0]))
-                if len(window.channels) == 1
-                else Infeasible("no controller meets the constraints")
-            )
-        if piece.cost is None:
-            raise _failure(program, f"it stopped with {piece.status}")
+    if program.sensed and not form.eliminated:
+        _require_factor(program)
+    shared = program, Form(form.eliminated, form.mixed, [], 0), source(program, form)
+    with warnings.catch_warnings():  # workers that are threads would leave each other's filters behind
+        pieces = workers.map(_solve_batch, shared, form.windows)
     maps = _maps(program, form, pieces)
-    claimed = sum(piece.cost or 0 for piece in pieces)
+    claimed = sum(piece.cost for piece in pieces)
     claimed = program.cost_of_squares(claimed) if program.squares else claimed + model.objective.constant
     # The responses to thousands of channels, each in thousands of modes, would take longer than the solve.
     many = form.mixed and program.sizes[0] * program.sizes[2] > 1e7
@@ -83,13 +80,10 @@ def solve_conic(program: Program, workers: Workers) -> Optimum:
         else measures.cost(program, maps)
     )
     floor = 1e-8 * float(typical_cost(program))
-    if not program.channels.spare.any() and not abs(cost - claimed) <= AGREEMENT * abs(cost) + floor:
+    if not program.channels.spare.any() and not abs(cost - claimed) <= measures.AGREEMENT * abs(cost) + floor:
         raise _failure(program, f"it claims the cost {claimed:.6g}, and its maps cost {cost:.6g}")
-    if not (residual := measures.residual(program, maps)) <= AGREEMENT:
-        raise _failure(program, f"its maps miss the SLP by {residual:.1e}")
-    for bound in model.bounds:
-        if (value := measures.total(program, bound.summands, maps)) > bound.limit * (1 + 10 * AGREEMENT) + 1e-7:
-            raise _failure(program, f"its maps reach {value:.6g} in `{bound.span.text}`")
+    if fault := measures.fault(program, maps):
+        raise _failure(program, fault)
     rough = any(piece.status != "optimal" for piece in pieces)
     notice = Notice(
         "the solver stopped short of full accuracy: the cost is that of this controller, and may not be the least",
@@ -97,6 +91,20 @@ def solve_conic(program: Program, workers: Workers) -> Optimum:
     )
     route = "the eliminated form" if form.eliminated else "the SLP as written"
     return Optimum(maps, cost, route + f", {len(pieces)} pieces" * (len(pieces) > 1), (notice,) * rough)
+
+
+def _require_factor(program: Program) -> None:
+    """The SLP ties each entry to its row and its column, so the solver's factor fills in. Out of memory, it aborts."""
+    (n, m, _, q), patterns, steps = program.sizes, program.patterns, program.last + 1
+    maps = on_states(program, patterns.xw), on_states(program, patterns.uw), patterns.xy, patterns.uy
+    sizes = n * n, m * n, n * q, m * q
+    entries = steps * sum(pattern.starts.nnz if pattern else size for pattern, size in zip(maps, sizes, strict=True))
+    require(
+        float(entries) ** 2 / (n + q) * (1 if program.model.fir else steps / 3),
+        "the conic program of this output feedback",
+        program.model.objective.span,
+        "localize the maps with `radius`, and use the back end `admm`",
+    )
 
 
 def _failure(program: Program, what: str) -> NotConverged:
@@ -146,4 +154,8 @@ def _patch(program: Program, window: Window, values: dict[str, Array]) -> Patch:
     if "Phi_x" not in values or program.approximate:
         return Patch(window.channels, window.inputs, u)
     size = program.sizes[0] if window.states is None else len(window.states)
-    return Patch(window.channels, window.inputs, u, by_strike(values["Phi_x"], size, 1), window.states)
+    x = by_strike(values["Phi_x"], size, 1)
+    if window.counted is None:
+        return Patch(window.channels, window.inputs, u, x, window.states)
+    # The other states belong to other pieces, which answer the same channels.
+    return Patch(window.channels, window.inputs, u, {t: x[t][:, window.counted] for t in x}, window.counted)

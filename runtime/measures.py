@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from ..compiler.columns import CHUNK
 from ..compiler.lifting import open_loop_energy
 from ..compiler.limits import require
-from ..compiler.matrices import dense, identity, inner
+from ..compiler.matrices import Mat, dense, identity, inner
 from ..compiler.norms import Output
 from ..compiler.program import Program
 from ..dsl.expressions import Array
 from ..dsl.model import Summand
 from .maps import FourMaps, Maps, OpenLoop, Youla
+
+AGREEMENT = 1e-5  # between what a solver claims and what its maps give
 
 
 def unit_weights(program: Program, channels: Array) -> Array:
@@ -42,6 +45,14 @@ def _outputs(program: Program, output: Output, maps: Maps) -> Iterator[tuple[int
         yield strike, channels, np.array(z)
 
 
+def _taps(program: Program, output: Output, maps: FourMaps) -> Iterator[Mat]:
+    """z lag by lag, as sparse as the maps, so that the work on a network is linear in its size."""
+    E, F = program.plant.E(0).matrix(), program.plant.F(0)
+    for lag, (xx, xy, ux, uy) in enumerate(zip(maps.xx, maps.xy, maps.ux, maps.uy, strict=True)):
+        x = (xx @ E + xy @ F) @ sparse.diags_array(1.0 * ~(program.channels.rough & (lag == 0)))
+        yield output.C(0) @ x + output.D(0) @ (ux @ E + uy @ F)
+
+
 def measure(program: Program, output: Output, maps: Maps) -> float:
     kind, fir = output.measure.kind, program.model.fir
     if kind == "group":
@@ -50,6 +61,11 @@ def measure(program: Program, output: Output, maps: Maps) -> float:
         return float(np.linalg.norm(leftover(program, maps)))
     if kind == "h2" and isinstance(maps, OpenLoop):
         return float(np.sqrt(open_loop_energy(program, output.C)))
+    if kind in ("h2", "l1") and isinstance(maps, FourMaps):
+        taps = list(_taps(program, output, maps))
+        if kind == "h2":
+            return float(np.sqrt(sum(inner(z, z) for z in taps)))
+        return float(np.max(sum(abs(z) @ program.channels.widths for z in taps)))
     blocks = _outputs(program, output, maps)
     if kind == "h2":
         return float(np.sqrt(sum(np.vdot(z, z) for _, _, z in blocks)))
@@ -139,6 +155,16 @@ def uncontrolled_cost(program: Program) -> float | None:
         except np.linalg.LinAlgError:
             return None
     return value if np.isfinite(value) else None
+
+
+def fault(program: Program, maps: Maps) -> str | None:
+    """How a solver's maps miss the SLP or a bound, if they do."""
+    if not (miss := residual(program, maps)) <= AGREEMENT:
+        return f"its maps miss the SLP by {miss:.1e}"
+    for bound in program.model.bounds:
+        if (value := total(program, bound.summands, maps)) > bound.limit * (1 + 10 * AGREEMENT) + 1e-7:
+            return f"its maps reach {value:.6g} in `{bound.span.text}`"
+    return None
 
 
 def residual(program: Program, maps: Maps) -> float:
