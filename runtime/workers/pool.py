@@ -7,7 +7,7 @@ import pickle
 import tempfile
 import uuid
 from collections.abc import Generator, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +91,8 @@ def _blamed_on_workers() -> Iterator[None]:
         yield
     except Error:
         raise
+    except CancelledError:
+        raise Error("the work was cancelled", help="see that the scheduler or the executor is still running") from None
     except Exception as error:
         raise Error(
             f"the workers failed: {type(error).__name__}: {error}",
