@@ -15,6 +15,7 @@ from .compiler.emit.source import source
 from .compiler.symbolic.wellposed import check_boundaries
 from .dsl import Error, Model, load
 from .runtime import synthesis
+from .runtime.arguments import file_path
 from .runtime.files import replacing, together, write_text
 from .runtime.refinement import Refined, basis_label
 from .runtime.solution import Solution
@@ -50,7 +51,7 @@ class Program:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the CVXPY program to a .py file, and its arrays to the .npz file of the same name."""
-        if Path(path).suffix != ".py":
+        if file_path(path).suffix != ".py":
             raise Error(f"the program's file must end in .py, and {os.fspath(path)!r} does not")
         arrays = stored_arrays(self._refined.program, self._form)
         text, data = Path(path).name, Path(path).with_suffix(".npz").name
@@ -59,7 +60,7 @@ class Program:
             np.savez_compressed(file, allow_pickle=False, **arrays)
 
     def solve(self, backend: str = "auto", *, workers: Any = None) -> Solution:
-        """Solve it with the back end "direct" or "cvxpy"; "auto" takes the faster one that is exact.
+        """Solve it with the back end "direct", "cvxpy" or "admm"; "auto" takes the fastest that applies.
 
         The pieces of a separable problem go to `workers`: a number of processes, "all" for one on each core, a
         `concurrent.futures` executor, a Dask client, or the address of a Dask scheduler.
@@ -94,7 +95,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Read what `Solution.save` wrote, in this release or an earlier one. Nothing is solved again."""
     from .runtime.storage import saved
 
-    return saved.load(path)
+    return saved.load(file_path(path))
 
 
 def _loaded(model: Model | str | os.PathLike[str]) -> Model:

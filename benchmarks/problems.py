@@ -32,3 +32,15 @@ def scattered(count: int) -> evosls.Model:
     text = text[: text.index("sites actuators")] + places + text[text.index("state x") :]
     params = {"half": half, "at_u": actuators, "at_w": impacts, "R": 1e-3}
     return evosls.loads(text.replace("[-8, 8]", "[-half, half]"), params)
+
+
+def leaky(count: int) -> evosls.Model:
+    """contained.sls with `count` spills at random places, each of which needs a conic solve of its own."""
+    text = (EXAMPLES / "contained.sls").read_text()
+    text = text.replace("sites spills = [0.1]", "param places = 0\nsites spills = places")
+    return evosls.loads(text, {"places": np.random.default_rng(0).uniform(-1.5, 1.0, count)})
+
+
+def sensed_chain(nodes: int) -> evosls.Model:
+    """chain_sensed.sls with any number of nodes."""
+    return example("chain_sensed", A=chain_matrix(nodes), T=10)

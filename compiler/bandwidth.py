@@ -30,6 +30,7 @@ def bandwidths(model: Model) -> tuple[Array, Array]:
         if not isinstance(primitive, Multiply | Convolve | Integrate | Spread | Sense):
             continue
         moved = isinstance(primitive, Convolve) or getattr(primitive, "centres", None) is not None
+        coefficient = isinstance(primitive, Multiply)
         reach = 0.5 if domain.kind == "periodic" else 1.0
         box = tuple((-reach * side, reach * side) for side in domain.lengths) if moved else domain.box
         if domain.kind == "open" and isinstance(primitive, Convolve | Spread):
@@ -38,9 +39,11 @@ def bandwidths(model: Model) -> tuple[Array, Array]:
             if isinstance(primitive, Integrate):
                 both = _spectra(function, Z[:d] + S[:d], box + box, model.tolerance)
                 found = np.maximum(found, both.reshape(2, 2, d).max(axis=1))
-            elif function.free_symbols and (near := footprint(function, box, model.tolerance / 30)):
+            elif function.free_symbols and (
+                near := box if coefficient else footprint(function, box, model.tolerance / 30)
+            ):
                 # A coefficient makes harmonics, and each new band must be wide enough to hold one.
-                harmonics = np.array([[1], [4 if isinstance(primitive, Multiply) else 1]])
+                harmonics = np.array([[1], [4 if coefficient else 1]])
                 found = np.maximum(found, harmonics * _spectra(function, Z[:d], near, model.tolerance))
     return found[0], found[1]
 
@@ -60,10 +63,12 @@ def _spectra(function: Expr, symbols: tuple[Expr, ...], box: Box, tolerance: flo
         values = np.moveaxis(np.nan_to_num(on_grid(function, symbols, grid), posinf=0, neginf=0), k, -1).reshape(
             -1, SAMPLES
         )
-        if not values.any():
+        size = np.abs(values).max(axis=0)
+        # A pole on a face, as in 1/r, is no feature of the solution, and no basis would resolve it.
+        if not values.any() or max(size[0], size[-1]) > 1.5 * size[1:-1].max():
             continue
         # The mirror image makes the function periodic without a jump.
-        power = (np.abs(np.fft.rfft(np.hstack([values, values[:, ::-1]]) / np.abs(values).max())) ** 2).sum(axis=0)
+        power = (np.abs(np.fft.rfft(np.hstack([values, values[:, ::-1]]) / size.max())) ** 2).sum(axis=0)
         beyond, index = np.cumsum(power[::-1])[::-1], np.arange(SAMPLES + 1)
         matters = (beyond > (tolerance / 3) ** 2 * beyond[0]) & (index > 2)
         for row, (start, share) in enumerate(((2 / 3, 1 / 5), (1 / 3, 1 / 30))):

@@ -119,7 +119,12 @@ def support(expression: Expr, symbols: tuple[Expr, ...], box: Box, floor: float 
     for _ in range(2 if np.isfinite(box).all() else 3):
         axes = [scan(expression, symbol, *side, count) for symbol, side in zip(symbols, box, strict=True)]
         size = np.nan_to_num(np.abs(on_grid(expression, symbols, axes)), nan=0, posinf=0)
-        alive = np.nonzero(size > floor * size.max())
+        # At a singularity the peak is only how near the scan came. It holds little mass, and then does not count.
+        mass = size * functools.reduce(
+            np.multiply.outer, [np.gradient(axis) if len(axis) > 1 else [1.0] for axis in axes]
+        )
+        peak = size.max() if mass[size > size.max() / 100].sum() > 0.3 * mass.sum() else size.ravel()[mass.argmax()]
+        alive = np.nonzero(size > floor * peak)
         if not len(alive[0]):
             return None
         box = tuple(

@@ -75,4 +75,4 @@ def _unguarded(program: Program) -> bool:
         for t in range(200 if model.fir else model.horizon):
             x = program.plant.A(t) @ (x / np.linalg.norm(x))
             gain += float(np.log(np.linalg.norm(x)))
-    return gain > np.log(GROWTH)
+    return bool(gain > np.log(GROWTH))

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 from ..compiler.matrices import dense
+from ..compiler.operators import size_of
 from ..compiler.program import Program
 from ..dsl.errors import Error, Unsupported
 from ..dsl.expressions import Array
-from .laws import Law, StateSpace
+from .laws import StateSpace
+from .runs import Law
 from .sampled import Sampling
 
 
@@ -19,6 +22,9 @@ class Controller:
         self._program, self._law, self._sampling = program, law, sampling
         self.grid = sampling.axes
         self.reset()
+
+    def __copy__(self) -> Controller:
+        return copy.deepcopy(self)  # two controllers must never share a memory
 
     def reset(self) -> None:
         """Go back to time 0, and forget all that was measured."""
@@ -53,4 +59,10 @@ class Controller:
             import control
         except ImportError:
             raise Error("python-control is not installed", help="install evosls with its `control` extra") from None
-        return control.ss(*map(dense, (law.A, law.B, law.C, law.D)), model.step.length if model.step else True)
+        signals = self._program.signals
+        inputs, outputs = (
+            [f"{name}[{k}]" for name, space in layout.spaces.items() for k in range(size_of(space))]
+            for layout in (signals.y if self._program.sensed else signals.x, signals.u)
+        )
+        step = model.step.length if model.step else True
+        return control.ss(*map(dense, (law.A, law.B, law.C, law.D)), step, inputs=inputs, outputs=outputs)

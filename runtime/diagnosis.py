@@ -16,8 +16,8 @@ from ..dsl.errors import Error, Infeasible, NotConverged
 from ..dsl.expressions import Array
 from ..dsl.model import Bound, Model, Objective, Structure, Summand
 from ..dsl.terms import Linear, Term
-from . import direct, measures
-from .backends import optimize
+from . import measures
+from .backends import choose_backend, optimize
 from .direct.constrained import Unreachable
 from .progress import announce
 from .workers import Workers
@@ -67,7 +67,7 @@ def _feasible(program: Program, model: Model) -> bool:
     plain = replace(model, objective=Objective((Summand(1, everything, 2),), 0, span), bounds=())
     variant = compile_at(plain, program.resolution)
     try:
-        optimize(variant, "cvxpy" if direct.obstacle(variant) else "direct", Workers())
+        optimize(variant, choose_backend(variant, "auto"), Workers())
     except (Infeasible, NotConverged):
         return False
     return True
@@ -191,7 +191,7 @@ def _bounds(program: Program) -> Infeasible | None:
             tails[:1] if all(s.measure.kind != "tail" for b in model.bounds[: k + 1] for s in b.summands) else ()
         )
         variant = compile_at(replace(model, objective=objective, bounds=kept), program.resolution)
-        best = optimize(variant, "cvxpy" if direct.obstacle(variant) else "direct", Workers())
+        best = optimize(variant, choose_backend(variant, "auto"), Workers())
         if best.cost > bound.limit * (1 - 1e-6):
             output, culprit = variant.outputs[0], ""
             if output.fence and len(bound.summands) == 1:

@@ -1,24 +1,21 @@
-"""Control laws in coefficients. A law maps the measurements of each step, one run in each column, to the inputs."""
+"""The control law that realizes each form of the maps, and its gains."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ..compiler.limits import require
-from ..compiler.matrices import Mat, compact, dense, identity, nonzeros, zeros
+from ..compiler.matrices import Mat, identity, zeros
 from ..compiler.program import Program
 from ..dsl.expressions import Array
 from . import direct
 from .direct.riccati import densified, stages_of
-from .maps import FourMaps, Gains, Latecomers, Maps, Observer, Patches, Youla
-
-Run: TypeAlias = Callable[[int, Array], Array]  # the step and its measurements give the inputs; it may have a memory
-Law: TypeAlias = Callable[[], Run]  # each call starts a run afresh
+from .maps import FourMaps, Gains, Maps, Observer, Patches, Youla
+from .runs import Explainer, Law, Memory, Run, disturbance_feedback, internal_model, left_inverse, start, static
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +28,12 @@ class StateSpace:
     D: Mat
 
     def __call__(self) -> Run:
-        memory: Array | None = None
+        return start(self.step)
 
-        def run(t: int, y: Array) -> Array:
-            nonlocal memory
-            old = np.zeros((self.A.shape[0], y.shape[1])) if memory is None else memory
-            memory = self.A @ old + self.B @ y
-            return np.asarray(self.C @ old + self.D @ y)
-
-        return run
+    def step(self, memory: Memory, t: int, y: Array) -> Array:
+        old = memory.get("state", np.zeros((self.A.shape[0], y.shape[1])))
+        memory["state"] = self.A @ old + self.B @ y
+        return np.asarray(self.C @ old + self.D @ y)
 
 
 def law_of(program: Program, maps: Maps) -> Law:
@@ -47,86 +41,15 @@ def law_of(program: Program, maps: Maps) -> Law:
     if isinstance(maps, FourMaps):
         return _sensed_fir(maps)
     if isinstance(maps, Youla):
-        return lambda: _internal_model(program, maps)
+        return partial(start, internal_model, program, maps)
     if isinstance(maps, Observer):
-        return lambda: maps.start(program)
+        return partial(start, maps.step, program)
     if isinstance(maps, Patches) and program.model.fir:
         return _state_fir(program, maps)
     if isinstance(maps, Gains) or (program.quadratic and direct.is_lqr(program)):
-        K = (maps if isinstance(maps, Gains) else direct.lqr_gains(program)).K
-        return lambda: lambda t, x: -(K[t] @ x)
+        return partial(start, static, maps if isinstance(maps, Gains) else direct.lqr_gains(program))
     placed = program.patterns.xw or any(rule.kind != "delay" for rule in program.model.structure)
-    rest, explain = None if placed else direct.lqr_gains(program), _explainer(program)
-    return lambda: _disturbance_feedback(program, maps, explain, rest)
-
-
-def left_inverse(E: Mat) -> Mat:
-    """E⁺, which finds the strike that best explains a change of the state."""
-    gram = E.T @ E
-    diagonal = gram.diagonal()
-    if nonzeros(gram) == np.count_nonzero(diagonal):
-        return compact(sparse.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf)) @ E.T)
-    require(4.0 * E.shape[0] * E.shape[1], "telling the disturbances apart")
-    norms = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    return np.linalg.pinv(dense(E) / norms, rcond=1e-7) / norms[:, None]
-
-
-def _explainer(program: Program) -> Callable[[int, Array], Array]:
-    """From a surprise in the state at some time to the strikes that explain it."""
-    known: dict[tuple[int, bool], Callable[[Array], Array]] = {}
-
-    def explain(t: int, surprise: Array) -> Array:
-        striking, weights = program.striking(t), np.zeros((program.sizes[2], surprise.shape[1]))
-        if striking.any():
-            if (key := (t * program.plant.E.varies, t == 0)) not in known:
-                E = program.plant.E(t).select(striking)
-                # White noise that is added as it is has orthonormal channels, up to the truncation of the basis.
-                plain = len(E.products) == 1 and not E.products[0].paired and not nonzeros(E.plain)
-                plain = plain and not nonzeros(E.products[0].left - identity(E.shape[0]))
-                gain = E.products[0].right.data[0] ** 2 if plain else 1
-                known[key] = (lambda x: E.tdot(x) / gain) if plain else left_inverse(E.matrix()).__matmul__
-            weights[striking] = known[key](surprise)
-        return weights
-
-    return explain
-
-
-def _disturbance_feedback(
-    program: Program, maps: Maps, explain: Callable[[int, Array], Array], rest: Gains | None
-) -> Run:
-    """Read each strike off the state, and add up the responses to all of them so far.
-
-    What no disturbance of the model explains goes to the LQR gains `rest`, after the longest delay. Under a radius or
-    a speed there are none, since it has no source to measure a distance from.
-    """
-    plant, planned, pattern = program.plant, dict[str, Array](), program.patterns.uw
-    late = Latecomers(program, int(pattern.starts.data.max()) - 1 if pattern and rest else 0)
-
-    def run(t: int, x: Array) -> Array:
-        surprise = x - planned.get("next", 0)
-        future_x, future_u = maps.respond(program, explain(t, surprise), t)
-        unknown = late.add(t, surprise - future_x[0])
-        if t:
-            future_x, future_u = future_x + planned["x"][1:], future_u + planned["u"][1:]
-        u = future_u[0] - (rest.K[t] @ (x - future_x[0] - unknown) if rest else 0)
-        planned.update(x=future_x, u=future_u, next=plant.A(t) @ x + plant.B(t).dot(u))
-        return np.asarray(u)
-
-    return run
-
-
-def _internal_model(program: Program, maps: Youla) -> Run:
-    """u = Φuy (y − what the inputs so far have done to y), which is K = Φuy − Φux Φxx⁻¹ Φxy."""
-    plant, surprises, moved = program.plant, list[Array](), dict[str, Array]()
-
-    def run(t: int, y: Array) -> Array:
-        x = moved.get("x", np.zeros((program.sizes[0], y.shape[1])))
-        surprises.append(y - plant.C(t) @ x)
-        u = np.tensordot(maps.uy[t, :, : t + 1], np.array(surprises), 2)
-        moved["x"] = plant.A(t) @ x + plant.B(t).dot(u)
-        return u
-
-    return run
+    return partial(start, disturbance_feedback, Explainer(program), maps, None if placed else direct.lqr_gains(program))
 
 
 def taps(program: Program, maps: Patches) -> tuple[list[Mat], list[Mat]]:
@@ -213,10 +136,10 @@ def gains_of(program: Program, law: Law, steps: int) -> Array:
         program.model.horizon_span,
     )
     K = np.zeros((steps, steps, m, size))
-    for start in range(steps):
+    for first in range(steps):
         run = law()
         for t in range(steps):
-            u = run(t, np.eye(size) * (t == start))
-            if t >= start:
-                K[t, t - start] = u
+            u = run(t, np.eye(size) * (t == first))
+            if t >= first:
+                K[t, t - first] = u
     return K

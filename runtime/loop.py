@@ -13,9 +13,9 @@ from ..compiler.extent import extent
 from ..compiler.program import Program
 from ..compiler.quadrature import Box
 from ..dsl.expressions import Array
-from .laws import Run
 from .physical import State, Values, World, discretize
 from .progress import announce
+from .runs import Run
 from .sampled import Sampling, open_cell
 
 

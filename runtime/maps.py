@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -145,25 +145,25 @@ class Observer:
     K: tuple[Array, ...]
     L: tuple[Array, ...]
 
-    def start(self, program: Program) -> Callable[[int, Array], Array]:
-        """The law, at rest: from the step and its measurements to the input."""
-        plant, late = program.plant, Latecomers(program, (program.patterns.uy and program.patterns.uy.delay) or 0)
-        predicted: list[Array] = []
-
-        def run(t: int, y: Array) -> Array:
-            prediction = predicted.pop() if predicted else np.zeros((program.sizes[0], y.shape[1]))
-            correction = self.L[t] @ (y - plant.C(t) @ prediction)
-            u = -self.K[t] @ (prediction + correction - late.add(t, correction))
-            predicted.append(plant.A(t) @ (prediction + correction) + plant.B(t).dot(u))
-            return np.asarray(u)
-
-        return run
+    def step(self, program: Program, memory: dict[str, Any], t: int, y: Array) -> Array:
+        """The input for the measurements of a step. The memory starts empty."""
+        plant, pattern = program.plant, program.patterns.uy
+        if not memory:
+            memory.update(
+                x=np.zeros((program.sizes[0], y.shape[1])), late=Latecomers(program, (pattern and pattern.delay) or 0)
+            )
+        correction = self.L[t] @ (y - plant.C(t) @ memory["x"])
+        estimate = memory["x"] + correction
+        u = -self.K[t] @ (estimate - memory["late"].add(t, correction))
+        memory["x"] = plant.A(t) @ estimate + plant.B(t).dot(u)
+        return np.asarray(u)
 
     def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
-        plant, run = program.plant, self.start(program)
+        plant, memory = program.plant, dict[str, Any]()
 
         def law(lag: int, x: Array) -> Array:
-            return run(strike + lag, plant.C(strike + lag) @ x + (plant.F(strike) @ weights if lag == 0 else 0))
+            y = plant.C(strike + lag) @ x + (plant.F(strike) @ weights if lag == 0 else 0)
+            return self.step(program, memory, strike + lag, y)
 
         return roll_out(program, weights, strike, law)
 

@@ -162,7 +162,9 @@ def fault(program: Program, maps: Maps) -> str | None:
     if not (miss := residual(program, maps)) <= AGREEMENT:
         return f"its maps miss the SLP by {miss:.1e}"
     for bound in program.model.bounds:
-        if (value := total(program, bound.summands, maps)) > bound.limit * (1 + 10 * AGREEMENT) + 1e-7:
+        if (value := total(program, bound.summands, maps)) > bound.limit * (1 + 10 * AGREEMENT) + 1e-7 * (
+            not bound.limit
+        ):
             return f"its maps reach {value:.6g} in `{bound.span.text}`"
     return None
 
@@ -173,7 +175,8 @@ def residual(program: Program, maps: Maps) -> float:
     A seeded random combination of all the channels is tested, since it misses no column and costs no more than one.
     """
     plant, worst, random = program.plant, 0.0, np.random.default_rng(0)
-    for strike in {0, program.last // 2}:
+    size = 0.0  # a late strike may come from channels that do nothing, so the first one sets the scale too
+    for strike in sorted({0, program.last // 2}):
         weights = random.normal(size=(program.sizes[2], 1)) * program.striking(strike)[:, None]
         if not weights.any():
             continue
@@ -183,7 +186,8 @@ def residual(program: Program, maps: Maps) -> float:
         misses = [np.linalg.norm(x - np.array(wanted)), np.linalg.norm(x[-1]) * program.closed]
         if isinstance(maps, Youla) and maps.patches:
             misses.append(np.linalg.norm(x - Youla(maps.uy).respond(program, weights, strike)[0]))
-        worst = max(worst, float(max(misses) / (np.linalg.norm(x) or 1)))
+        size = max(size, float(np.linalg.norm(x)))
+        worst = max(worst, float(max(misses) / (size or 1)))
     return max(worst, _right_residual(program, maps)) if isinstance(maps, FourMaps) else worst
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from ..compiler.program import Program
 from ..dsl.errors import Error
 from ..dsl.expressions import Array
-from .laws import Law
 from .loop import Bench
 from .physical import State, Values
+from .runs import Law
 
 DEVIATIONS = 2.576  # the half width of a 99 % interval, in standard errors
 SAMPLES = 2**22  # numbers in one batch of states
@@ -43,8 +43,8 @@ class MonteCarlo:
 def monte_carlo(program: Program, law: Law, runs: int, seed: int) -> MonteCarlo:
     """Unit white noise strikes as the measures assume: at every step, or just at time 0 under `once` and `fir`."""
     measures = [measure for measure in program.model.measures if measure.kind == "h2"]
-    if runs < 2 or not measures:
-        raise Error("a Monte Carlo estimate needs at least two runs, and an `h2` in the model")
+    if not measures:
+        raise Error("a Monte Carlo estimate needs an `h2` in the model")
     bench, random = Bench.build(program, 0), np.random.default_rng(seed)
     batch = max(1, min(SAMPLES // max(int(np.prod(bench.sampling.shape)), program.sizes[0]), 1024))
     energies = np.hstack([_energies(bench, law, min(batch, runs - start), random) for start in range(0, runs, batch)])

@@ -25,6 +25,7 @@ from ..dsl.expressions import Array
 from ..dsl.model import Model
 from . import direct
 from .direct.constrained import Unreachable
+from .direct.localized import SHARED
 from .maps import OpenLoop, Optimum
 from .probes import probes, sites_of
 from .progress import announce
@@ -121,17 +122,22 @@ def basis_label(program: Program) -> str:
 
 def _try(program: Program) -> _Trial:
     """Solve the program, or the sum of squares that stands in for it, and record how it answers the probes."""
-    found, weights, _ = probes(program, 3 if program.resolution.windowed else 64)
+    # Where each of many disturbances has a window to solve, a few stand for all until the basis is chosen.
+    finite = all(signal.size is not None for signal in program.model.named("disturbance"))
+    many = program.sizes[1] * program.lags() > SHARED and program.sizes[2] > 2 * SKETCH
+    sampled = program.resolution.windowed or (program.patterns.uw and finite and many and not program.sensed)
+    found, weights, _ = probes(program, 3 if program.resolution.windowed else SKETCH if sampled else 64)
     proxy, exact, centres = program, direct.obstacle(program) is None, None
     if not exact:
         require_solvable(program, choose_form(program))
     if program.sensed and not exact:
         proxy = replace(program, model=replace(program.model, fir=False), patterns=Patterns(uy=program.patterns.uy))
     channels = np.arange(program.sizes[2])
-    if program.resolution.windowed:
+    if sampled:
         assert program.patterns.uw is not None
-        channels, centres, exact = np.flatnonzero(weights.any(axis=1)), sites_of(program, found), False
-        inputs = np.unique(np.concatenate([program.patterns.uw.column(int(j))[0] for j in channels]))
+        channels, exact = np.flatnonzero(weights.any(axis=1)), False
+        centres = sites_of(program, found) if program.resolution.windowed else None
+        inputs = np.unique(np.concatenate([[0], *(program.patterns.uw.column(int(j))[0] for j in channels)]))
         proxy, weights = program.restrict(Window(channels, inputs)), weights[channels]
     elif len(found) > SKETCH:
         weights = weights @ np.random.default_rng(0).normal(size=(len(found), SKETCH))
@@ -142,7 +148,7 @@ def _try(program: Program) -> _Trial:
         raise
     # The open loop is compared too: its cost is reported, and a controller may hide from the basis what it cancels.
     loops = [(maps.respond(proxy, weights)[0])] + [OpenLoop().respond(proxy, weights)[0]] * (not program.model.fir)
-    start, sizes = np.linalg.norm(program.plant.A(0) @ loops[0][0]), []
+    start, sizes = float(np.linalg.norm(program.plant.A(0) @ loops[0][0])), []
     for x in loops:
         norms = np.sqrt(np.einsum("lic,lic->l", x[1:], x[1:]))
         x[1:][~(norms < 1e100)] = 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,9 @@ class Sampling:
     @functools.cached_property
     def _tables(self) -> dict[tuple[Axis, int, bool], Mat]:
         return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_tables"}  # they may be closures
 
     def _table(self, axis: Axis, k: int, reading: bool = False) -> Mat:
         if (key := (axis, k, reading)) not in self._tables:
@@ -125,12 +128,15 @@ class Sampling:
                 raise Error(f"{what} has no signal `{name}`", help=f"its signals are {', '.join(layout.spaces)}")
             space = layout.spaces[name]
             shape = self.shape if isinstance(space, Basis) else (space,)
-            if callable(value) and isinstance(space, Basis):
-                value = value(*np.meshgrid(*self.axes, indexing="ij"))
             try:
+                if callable(value) and isinstance(space, Basis):
+                    value = value(*np.meshgrid(*self.axes, indexing="ij"))
                 array = np.asarray(value, dtype=float)
-            except (TypeError, ValueError):
-                raise Error(f"`{name}` in {what} is not an array of numbers") from None
+            except (TypeError, ValueError) as error:
+                remedy = "a field's function takes one numpy array for each coordinate; use np.where and np.sin in it"
+                raise Error(
+                    f"`{name}` in {what} gives no array of numbers: {error}", help=remedy if callable(value) else None
+                ) from None
             if array.ndim and array.shape != shape:
                 raise Error(f"`{name}` in {what} has the shape {array.shape}, and should have {shape}")
             if not np.isfinite(array).all():
@@ -178,9 +184,35 @@ def own_sampling(program: Program) -> Sampling:
     return Sampling(tuple(axes), tuple(weights), open_cell(program))
 
 
-def user_sampling(program: Program, grid: Array | Sequence[Array]) -> Sampling:
-    dimension = len(program.resolution.modes)
-    axes = tuple(np.asarray(axis, dtype=float) for axis in ([grid] if len(grid) and np.ndim(grid[0]) == 0 else grid))
-    if len(axes) != dimension or any(axis.ndim != 1 or len(axis) < 4 or not np.all(np.diff(axis) > 0) for axis in axes):
-        raise Error(f"the grid must be {dimension} rising arrays of at least four coordinates, one for each axis")
+def user_sampling(program: Program, grid: Any) -> Sampling:
+    domain = program.model.domain
+    if domain is None or not program.resolution.modes:
+        raise Error("this model has no field, so its controller takes no grid")
+    try:
+        axes = tuple(np.asarray(axis, dtype=float) for axis in ([grid] if np.ndim(grid[0]) == 0 else grid))
+    except (TypeError, ValueError, LookupError):
+        axes = ()
+    if len(axes) != domain.dimension or not all(z.ndim == 1 and len(z) > 3 and np.all(np.diff(z) > 0) for z in axes):
+        raise Error(
+            "the grid must be a rising array of at least four coordinates for each axis",
+            help="for example np.linspace(0, 1, 101)",
+        )
+    for z, (low, high) in zip(axes, domain.box, strict=True):
+        slack, gaps = 1e-6 * (high - low), (z[1] - z[0], z[-1] - z[-2])
+        covers = (
+            z[0] - 1.01 * gaps[0] <= low
+            and z[-1] + 1.01 * gaps[1] >= high
+            and z[0] >= low - slack
+            and z[-1] <= high + slack
+        )
+        if domain.kind == "periodic":
+            covers = z[-1] - z[0] - slack <= high - low <= z[-1] - z[0] + 1.01 * sum(gaps)
+        elif domain.kind == "open":
+            covers = np.count_nonzero((z >= low) & (z <= high)) > 3
+        if not covers:
+            raise Error(
+                f"the grid runs from {z[0]:g} to {z[-1]:g}, and does not match the domain, from {low:g} to {high:g}",
+                domain.span,
+                "sample the whole domain, in its units; to see only a part of the field, declare outputs",
+            )
     return Sampling(axes, None, open_cell(program))

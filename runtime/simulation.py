@@ -11,12 +11,12 @@ import numpy as np
 from ..compiler.program import Program
 from ..dsl.errors import Error, NotConverged, Unsupported
 from ..dsl.expressions import Array, Z, evaluate
-from .laws import Law, Run
 from .loop import Bench
 from .maps import Maps
 from .physical import Values
 from .probes import Probe, probes, sites_of
 from .refinement import FLOOR
+from .runs import Law, Run
 
 LEVELS = range(-1, 6)
 MOST_CHANNELS = (256, 40, 16)  # that are simulated: of a vector model, of a field, and of a field in windows
@@ -107,7 +107,7 @@ def simulate_scenario(
         return _compare(bench, law(), 1, strikes, predicted, steps, start)
 
     for name, values in disturbances.items():
-        if callable(values) or np.isscalar(values):
+        if not isinstance(values, Sequence) and np.ndim(values) == 0:
             raise Error(f"the disturbance `{name}` must be a sequence, with one value for each step")
     given = [*(initial.items() if isinstance(initial, Mapping) else [(name, initial) for name in signals.x.spaces])]
     given += [(name, value) for name, values in disturbances.items() for value in values]

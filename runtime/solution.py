@@ -16,12 +16,14 @@ from ..dsl.errors import Error, Notice
 from ..dsl.expressions import Array
 from ..dsl.model import Model
 from . import measures
+from .arguments import file_path, whole_number
 from .controller import Controller
-from .laws import Law, gains_of, law_of
+from .laws import gains_of, law_of
 from .maps import Maps, OpenLoop
 from .montecarlo import MonteCarlo, monte_carlo
 from .refinement import Level, basis_label
 from .responses import Kernel, response, unwindowed
+from .runs import Law
 from .sampled import own_sampling, user_sampling
 from .simulation import Simulation, simulate_scenario, simulate_strikes
 
@@ -93,11 +95,15 @@ class Solution:
         The channels are those of the disturbance `source`, or of all in the order of their declaration. The entries and
         channels of a field are the coefficients of its basis; `kernel` gives its values.
         """
-        return response(self._program, self._maps if controlled else OpenLoop(), name, source, strike)
+        return response(
+            self._program, self._maps if controlled else OpenLoop(), name, source, whole_number(strike, "strike")
+        )
 
     def kernel(self, name: str, source: str | None = None, *, strike: int = 0, controlled: bool = True) -> Kernel:
         """The same response as a function: kernel(z, origin) takes the points of each end that is a field."""
-        return Kernel(self._program, self._maps if controlled else OpenLoop(), name, source, strike)
+        return Kernel(
+            self._program, self._maps if controlled else OpenLoop(), name, source, whole_number(strike, "strike")
+        )
 
     def gains(self, steps: int | None = None) -> Array:
         """K[t, τ, input, measurement], with u[t] = Σ K[t, τ] x[t − τ], or y[t − τ] under output feedback."""
@@ -144,11 +150,11 @@ class Solution:
                 raise Error(
                     "Monte Carlo runs start from rest and cover the horizon in feedback; give `runs` and `seed` alone"
                 )
-            return monte_carlo(self._whole, self._law, runs, seed)
+            return monte_carlo(self._whole, self._law, whole_number(runs, "runs", 2), whole_number(seed, "seed"))
         if scenario:
             if feedback is False:
                 raise Error("only the inputs for the default strikes are planned, so only they can be replayed")
-            if not isinstance(disturbances or {}, Mapping):
+            if disturbances is not None and not isinstance(disturbances, Mapping):
                 raise Error("give the disturbances as a dictionary by name, with a value for each step")
             return simulate_scenario(self._whole, self._law, self._steps(steps), initial, disturbances or {})
         if feedback is None:
@@ -163,27 +169,28 @@ class Solution:
         """A picture of the response at each step, with the actuators coloured by effort; saved if there is a path."""
         from .plots import plot_solution
 
-        return plot_solution(self, path)
+        return plot_solution(self, None if path is None else file_path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its data and the maps to one file, which `load_solution` reads in any later release."""
         from .storage.saved import save
 
-        save(self, path)
+        save(self, file_path(path))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the plant's matrices and the closed-loop maps to a .npz or a .mat file, for other programs."""
         from .storage.export import export
 
-        export(self, path)
+        export(self, file_path(path))
 
     def _steps(self, steps: int | None) -> int:
-        if steps is not None and (steps < 1 or (steps > self.model.horizon and not self.model.fir)):
+        steps = self.model.horizon if steps is None else whole_number(steps, "steps", 1)
+        if steps > self.model.horizon and not self.model.fir:
             raise Error(
                 f"this controller runs for 1 to {self.model.horizon} steps, not {steps}",
                 help="a `fir` controller runs for any number",
             )
-        return steps or self.model.horizon
+        return steps
 
     @functools.cached_property
     def _whole(self) -> Program:

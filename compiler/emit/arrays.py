@@ -174,7 +174,7 @@ def _compressed(program: Program, output: Output, k: int) -> Data:
         moments = lifting.moments(program, output.C, output.D)
         G, inverse = square_root(moments.GG)
         F = inverse.T @ moments.GF
-        return halves(np.hstack([G, F])) | {f"rest{k}": np.array(max(moments.energy - inner(F, F), 0))}
+        return halves(np.hstack([G, F])) | {f"rest{k}": np.array(max(moments.energy - inner(F, F), 0.0))}
     if output.fence:
         data, channel = Data(), np.append(np.full(inputs, -1), program.strikes[1])
         for j in range(program.sizes[2]):

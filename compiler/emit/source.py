@@ -64,6 +64,7 @@ def _about(program: Program, form: Form) -> str:
         "A map has a block row for each lag, and a column for each disturbance channel."
         if program.model.fir
         else "A map has a block row for each time, and a column for each strike: a time and a disturbance channel.",
+        templates.MIXED * form.mixed,
         "Fields are held as coefficients in an orthonormal basis." * bool(program.resolution.modes),
         "The problem separates into pieces, which are solved one by one." * (len(form.windows) > 1),
     ]
@@ -78,10 +79,7 @@ def _maps(program: Program, form: Form) -> Iterator[str]:
     plant, fir = program.plant, program.model.fir
     yield 'unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1'
     if form.eliminated:
-        yield (
-            'Phi_u = free(data["allowed_u"])'
-            + '  # its columns are combinations of the strikes, given by data["mix"]' * form.mixed
-        )
+        yield 'Phi_u = free(data["allowed_u"])'
         yield templates.SENSED_ELIMINATED if program.sensed else "constraints = []"
         return
     yield f"A, B = {_lifted('A', plant.A)}, {_lifted('B', plant.B)}"
@@ -199,4 +197,5 @@ def _problem(program: Program, form: Form) -> Iterator[str]:
     maps += [
         f"Phi_{name}=Phi_{name}" for name in (["uy"] if form.eliminated else ["xx", "xy", "ux", "uy"]) * program.sensed
     ]
-    yield f"return cost, constraints, dict({', '.join(maps)})"
+    yield f"maps = dict({', '.join(maps)})"
+    yield "return cost, constraints, maps"

@@ -65,6 +65,11 @@ ELIMINATED = (
     "z = F + G Phi_u, where an orthogonal change of rows has left few, and `rest` is the energy that no input reaches."
 )
 
+MIXED = (
+    "Here the columns of Phi_u are orthonormal combinations of the strikes, which only a sum of squares cannot tell "
+    'from the strikes themselves: Phi_u @ data["mix"].T is the map.'
+)
+
 STATE_MAPS = """\
 E = data["E"]
 n = E.shape[0] // STEPS

@@ -39,7 +39,8 @@ def formulate(data):
     energy3 = unit**2 * (cp.sum_squares(z3) + data["rest3"])
 
     cost = energy1 + energy2 + 0.0001 * energy3
-    return cost, constraints, dict(Phi_u=unit * Phi_u)
+    maps = dict(Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

@@ -33,7 +33,8 @@ def formulate(data):
     hinf1 = unit * cp.sigma_max(z1)
 
     cost = hinf1
-    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

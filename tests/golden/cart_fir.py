@@ -35,7 +35,8 @@ def formulate(data):
     hinf1 = unit * peak_gain(z1, constraints)
 
     cost = hinf1
-    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

@@ -38,7 +38,8 @@ def formulate(data):
     energy1 = unit**2 * cp.sum_squares(z1)
 
     cost = energy1
-    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

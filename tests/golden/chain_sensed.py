@@ -47,7 +47,8 @@ def formulate(data):
     energy1 = unit**2 * cp.sum_squares(z1)
 
     cost = energy1
-    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u, Phi_xx=Phi_xx, Phi_xy=Phi_xy, Phi_ux=Phi_ux, Phi_uy=Phi_uy)
+    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u, Phi_xx=Phi_xx, Phi_xy=Phi_xy, Phi_ux=Phi_ux, Phi_uy=Phi_uy)
+    return cost, constraints, maps
 
 
 def free(allowed):

@@ -42,7 +42,8 @@ def formulate(data):
 
     cost = energy1 + 5 * energy2
     constraints += [leak3 / 0.06 <= 1]
-    return cost, constraints, dict(Phi_u=unit * Phi_u)
+    maps = dict(Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

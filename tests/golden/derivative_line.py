@@ -38,7 +38,8 @@ def formulate(data):
     energy2 = unit**2 * cp.sum_squares(z2)
 
     cost = energy1 + 0.05 * energy2
-    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

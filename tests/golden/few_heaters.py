@@ -38,7 +38,8 @@ def formulate(data):
     group2 = unit * cp.sum(cp.norm(z2[0:9], 2, axis=1))
 
     cost = energy1 + 0.01 * group2
-    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

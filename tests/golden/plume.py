@@ -35,7 +35,8 @@ def formulate(data):
     energy2 = unit**2 * (cp.sum_squares(z2) + data["rest2"])
 
     cost = energy1 + 0.1 * energy2
-    return cost, constraints, dict(Phi_u=unit * Phi_u)
+    maps = dict(Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

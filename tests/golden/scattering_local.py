@@ -33,7 +33,8 @@ def formulate(data):
     energy1 = unit**2 * (cp.sum_squares(z1) + data["rest1"])
 
     cost = energy1
-    return cost, constraints, dict(Phi_u=unit * Phi_u)
+    maps = dict(Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

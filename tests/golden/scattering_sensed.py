@@ -3,7 +3,9 @@
 Output feedback over a finite horizon. The state is eliminated, since the SLP as written would be too large or
 cannot hold a measure: each measure sees z = F + G Phi_u, where an orthogonal change of rows has left few, and
 `rest` is the energy that no input reaches. A map has a block row for each time, and a column for each strike: a
-time and a disturbance channel. Fields are held as coefficients in an orthonormal basis.
+time and a disturbance channel. Here the columns of Phi_u are orthonormal combinations of the strikes, which only a
+sum of squares cannot tell from the strikes themselves: Phi_u @ data["mix"].T is the map. Fields are held as
+coefficients in an orthonormal basis.
 """
 
 # From scattering_sensed.sls:
@@ -25,7 +27,7 @@ STEPS = 5  # the block rows of a map: times 0 to 4
 def formulate(data):
     """The cost, the constraints, and the closed-loop maps."""
     unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1
-    Phi_u = free(data["allowed_u"])  # its columns are combinations of the strikes, given by data["mix"]
+    Phi_u = free(data["allowed_u"])
     # The map from the sensors to the inputs alone is free. Y holds what the sensors read when no input acts.
     Phi_uy = free(data["allowed_uy"])
     constraints = [Phi_u == Phi_uy @ data["Y"]]
@@ -39,7 +41,8 @@ def formulate(data):
     energy2 = unit**2 * (cp.sum_squares(z2) + data["rest2"])
 
     cost = energy1 + 0.01 * energy2
-    return cost, constraints, dict(Phi_u=unit * Phi_u, Phi_uy=Phi_uy)
+    maps = dict(Phi_u=unit * Phi_u, Phi_uy=Phi_uy)
+    return cost, constraints, maps
 
 
 def free(allowed):

@@ -45,7 +45,8 @@ def formulate(data):
 
     cost = energy1 + 0.0001 * energy2
     constraints += [tail3 / 0.2 <= 1]
-    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

@@ -42,7 +42,8 @@ def formulate(data):
     energy3 = unit**2 * cp.sum_squares(z3)
 
     cost = energy1 + energy2 + 0.01 * energy3
-    return cost, constraints, dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u)
+    return cost, constraints, maps
 
 
 def free(allowed):

@@ -1,5 +1,8 @@
 """Controllers in loops written here, kernels, and the simulator's scenarios."""
 
+import copy
+import pickle
+
 import control
 import numpy as np
 import pytest
@@ -151,3 +154,43 @@ def test_a_time_varying_plant_under_a_delay():
         .gains()[:, :2]
         .any()
     )
+
+
+@pytest.mark.parametrize("name", ["cart", "cart_sensed", "scattering_sensed", "boundary_heat"])
+def test_a_copy_of_a_controller_has_a_memory_of_its_own(name):
+    solution = solved(name)
+    controller = solution.controller()
+    controller.step(1.0)
+    copies = [copy.copy(controller), copy.deepcopy(controller), pickle.loads(pickle.dumps(controller))]
+    wanted = controller.step(0.5)
+    for other in copies:
+        np.testing.assert_array_equal(other.step(0.5), wanted)
+    assert pickle.loads(pickle.dumps(solution)).cost == solution.cost
+
+
+def test_the_export_has_the_models_names():
+    K = solved("cart_sensed").controller().to_control()
+    assert (K.input_labels, K.output_labels) == (["y[0]"], ["u[0]"])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda s: s.controller(np.linspace(0, 100, 50)), "does not match the domain"),
+        (lambda s: s.controller(np.linspace(0, 0.2, 50)), "does not match the domain"),
+        (lambda s: s.controller(51), "rising array"),
+        (lambda s: solved("cart").controller([0, 1, 2, 3]), "no field"),
+        (lambda s: s.controller().step(lambda z: 1 if z < 0.5 else 0), "no array of numbers"),
+        (lambda s: s.simulate(disturbances=np.ones(3)), "dictionary"),
+        (lambda s: s.simulate(disturbances={"w": 1}), "sequence"),
+        (lambda s: s.simulate(initial=np.ones(7)), "as a function"),
+        (lambda s: s.simulate(runs=10, seed=-1), "`seed` must be"),
+        (lambda s: s.gains(2.5), "`steps` must be"),
+        (lambda s: s.response("x", strike=0.5), "`strike` must be"),
+        (lambda s: s.kernel("x")([1.5]), "outside the domain"),
+        (lambda s: s.save(3), "path of a file"),
+    ],
+)
+def test_a_slip_in_a_call_is_an_error(call, message):
+    with pytest.raises(evosls.Error, match=message):
+        call(solved("boundary_heat"))

@@ -6,6 +6,8 @@ from scipy import integrate
 from support import example, random_plant, rod, vector_model, worst_error
 
 import evosls
+from evosls.compiler.windows import whole
+from evosls.runtime import conic
 
 SIGNALS = "state x(z)\ninput u\ndisturbance w once\n"
 SQUARES = "minimize h2(x)^2 + h2(u)^2"
@@ -185,3 +187,37 @@ def test_a_channel_that_does_nothing_is_no_failure():
 def test_a_state_that_has_ended_has_no_error():
     assert evosls.solve(example("cart_fir")).simulate().relative_error.max() < 1e-2
     assert worst_error(evosls.solve(example("chain"))) < 1e-9
+
+
+def test_radial_diffusion_decays_at_the_first_zero_of_the_bessel_function():
+    right = "diff(x, z, 2) + (1 / z if z > 0 else 0) * diff(x, z) + forcing"
+    solution = solve(rod(right, "boundary at z = 0: diff(x, z) = 0\nboundary at z = 1: x = 0", "step 0.1"))
+    *_, before, after = solution.kernel("x", controlled=False)([0.2]).ravel()
+    assert np.log(before / after) / 0.1 == pytest.approx(2.404825558**2, rel=1e-6)
+
+
+@pytest.mark.parametrize("coupling", [0.3, 0.7, 1.1, 1.3, 1.9, 2.3])
+def test_an_input_that_reaches_all_the_energy_leaves_a_rest_of_zero(monkeypatch, coupling):
+    signals = "state a, b\ninput u\noutput y\ndisturbance w once\ndisturbance v"
+    dynamics = f"next(a) = 0.9 * a + w\nnext(b) = 0.7 * b + {coupling} * a + u\ny = a + v"
+    program = evosls.compile(evosls.loads(f"{signals}\n{dynamics}\nhorizon 4\nminimize h2(b)^2"))
+    monkeypatch.setattr(conic, "choose_form", lambda program: conic.Form(True, True, [whole(program)], 0))
+    assert program.solve("cvxpy").cost == pytest.approx(program.solve("direct").cost, rel=1e-7)
+
+
+def test_many_windows_on_a_torus_are_refined_on_a_sample():
+    text = """
+        domain z in [0, 60] periodic
+        def a(s) = exp(-s^2)
+        sites places = grid(60)
+        sites actuators = grid(240)
+        state x(z)
+        input u at actuators
+        disturbance w at places once
+        next(x) = conv(a, x) + sum(a(z - c) * u[c] for c in actuators) + sum(dirac(z - c) * w[c] for c in places)
+        horizon 3
+        minimize h2(x)^2 + h2(u)^2
+        constraint radius(u) <= 1
+    """
+    alone = solve(text.replace("grid(60)", "[0.5]"))
+    assert solve(text).cost == pytest.approx(60 * alone.cost, rel=1e-6)

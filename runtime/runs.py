@@ -1,0 +1,93 @@
+"""Control laws step by step. Each takes its memory as an argument, so a controller can be copied and pickled."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from ..compiler.limits import require
+from ..compiler.matrices import Mat, compact, dense, identity, nonzeros
+from ..compiler.program import Program
+from ..dsl.expressions import Array
+from .maps import Gains, Latecomers, Maps, Youla
+
+Memory: TypeAlias = dict[str, Any]
+Run: TypeAlias = Callable[[int, Array], Array]  # the step and its measurements, a run in each column, give the inputs
+Law: TypeAlias = Callable[[], Run]  # each call starts a run afresh
+
+
+def start(step: Callable[..., Array], *data: Any) -> Run:
+    return functools.partial(step, *data, {})
+
+
+def static(gains: Gains, memory: Memory, t: int, x: Array) -> Array:
+    return np.asarray(-(gains.K[t] @ x))
+
+
+def internal_model(program: Program, maps: Youla, memory: Memory, t: int, y: Array) -> Array:
+    """u = Φuy (y − what the inputs so far have done to y), which is K = Φuy − Φux Φxx⁻¹ Φxy."""
+    plant, x = program.plant, memory.get("x", np.zeros((program.sizes[0], y.shape[1])))
+    memory.setdefault("surprises", []).append(y - plant.C(t) @ x)
+    u = np.tensordot(maps.uy[t, :, : t + 1], np.array(memory["surprises"]), 2)
+    memory["x"] = plant.A(t) @ x + plant.B(t).dot(u)
+    return u
+
+
+def disturbance_feedback(
+    explainer: Explainer, maps: Maps, rest: Gains | None, memory: Memory, t: int, x: Array
+) -> Array:
+    """Read each strike off the state, and add up the responses to all of them so far.
+
+    What no disturbance of the model explains goes to the LQR gains `rest`, after the longest delay. Under a radius or
+    a speed there are none, since it has no source to measure a distance from.
+    """
+    program, pattern = explainer.program, explainer.program.patterns.uw
+    surprise = x - memory.get("next", 0)
+    future_x, future_u = maps.respond(program, explainer(t, surprise), t)
+    if not t:
+        memory["late"] = Latecomers(program, int(pattern.starts.data.max()) - 1 if pattern and rest else 0)
+    unknown = memory["late"].add(t, surprise - future_x[0])
+    if t:
+        future_x, future_u = future_x + memory["x"][1:], future_u + memory["u"][1:]
+    u = future_u[0] - (rest.K[t] @ (x - future_x[0] - unknown) if rest else 0)
+    memory.update(x=future_x, u=future_u, next=program.plant.A(t) @ x + program.plant.B(t).dot(u))
+    return np.asarray(u)
+
+
+class Explainer:
+    """From a surprise in the state at some time to the strikes that explain it."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._inverses: dict[tuple[int, bool], Callable[[Array], Array]] = {}
+
+    def __call__(self, t: int, surprise: Array) -> Array:
+        program = self.program
+        striking, weights = program.striking(t), np.zeros((program.sizes[2], surprise.shape[1]))
+        if striking.any():
+            if (key := (t * program.plant.E.varies, t == 0)) not in self._inverses:
+                E = program.plant.E(t).select(striking)
+                # White noise that is added as it is has orthonormal channels, up to the truncation of the basis.
+                plain = len(E.products) == 1 and not E.products[0].paired and not nonzeros(E.plain)
+                if plain and not nonzeros(E.products[0].left - identity(E.shape[0])):
+                    self._inverses[key] = (E * E.products[0].right.data[0] ** -2).tdot
+                else:
+                    self._inverses[key] = functools.partial(operator.matmul, left_inverse(E.matrix()))
+            weights[striking] = self._inverses[key](surprise)
+        return weights
+
+
+def left_inverse(E: Mat) -> Mat:
+    """E⁺, which finds the strike that best explains a change of the state."""
+    gram = E.T @ E
+    diagonal = gram.diagonal()
+    if nonzeros(gram) == np.count_nonzero(diagonal):
+        return compact(sparse.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf)) @ E.T)
+    require(4.0 * E.shape[0] * E.shape[1], "telling the disturbances apart")
+    norms = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    return np.linalg.pinv(dense(E) / norms, rcond=1e-7) / norms[:, None]
