@@ -4,6 +4,7 @@ files, tables, spreadsheets   bytes to text and arrays
 tokens, syntax, nodes         text to syntax trees
 evaluator, calls, operators   trees to values: known ones (values, arithmetic, functions) and linear forms
 fields, integrals, sums       operators on linear forms
+hints                         remedies for habits from papers and other languages
 chains                        linear forms to the terms of the model
 build                         statements to the Model, through declarations, equations, boundaries, measures,
                               settings, checks and probes
@@ -13,6 +14,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -33,7 +35,10 @@ __all__ = [
 
 def load(path: str | os.PathLike[str], params: Mapping[str, Any] | None = None) -> Model:
     """Read a model file. `params` overrides its parameters with expressions in strings, numbers or arrays."""
-    name = os.fspath(path)
+    _expect(path, str | os.PathLike, "the path of a model")
+    name = os.fsdecode(path)
+    if ("\n" in name or re.match(r"(param|state|domain) \w+( ?[=(\[]| in )", name)) and not os.path.exists(name):
+        raise ModelError("this is the text of a model, not the path of one", help="read text with evosls.loads(text)")
     text = decode(read_bytes(Path(name), limits.MODEL_BYTES), name)
     return loads(text, params, name=name, folder=Path(name).parent)
 
@@ -46,6 +51,10 @@ def loads(
     folder: str | os.PathLike[str] | None = None,
 ) -> Model:
     """Read a model from text. Errors call it `name`, and its tables are in `folder` or else the working directory."""
+    _expect(text, str, "the text of a model", "read a file with evosls.load(path)")
+    _expect(params, Mapping | None, "a mapping for params", 'for example: params={"r": 0.5}')
+    _expect(name, str, "a string for name")
+    _expect(folder, str | os.PathLike | None, "a path for folder")
     if len(text) > limits.MODEL_BYTES:
         message = f"the model is larger than the limit of {limits.MODEL_BYTES // 10**6} MB"
         raise ModelError(message, help="keep large matrices in files of their own, and read them with load(...)")
@@ -56,6 +65,11 @@ def loads(
 def rebuild(origin: Origin) -> Model:
     """Build a model again from what it kept, without touching any file."""
     return build(origin, Tables(None, origin.tables))
+
+
+def _expect(value: object, kind: Any, what: str, remedy: str | None = None) -> None:
+    if not isinstance(value, kind):
+        raise ModelError(f"expected {what}, not {type(value).__name__}", help=remedy)
 
 
 def _override(name: str, value: Any) -> Any:

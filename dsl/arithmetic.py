@@ -225,15 +225,16 @@ def power(base: Value, exponent: Value) -> Value:
     return result
 
 
-def matmul(a: Value, b: Value, name: str = "") -> Value:
-    """a @ b. `name` is what the model calls the matrix, if it has a name."""
+def matmul(a: Value, b: Value, name: str = "", file: str | None = None) -> Value:
+    """a @ b. `name` is what the model calls the matrix, if it has a name, and `file` is where it was read."""
     left, right = shape_of(a) or (1,), shape_of(b) or (1,)
     if isinstance(a, sp.Expr) or isinstance(b, sp.Expr):
         raise ModelError("@ needs a matrix or a vector on each side", help="multiply by a number with *")
     if left[-1] != right[0]:
+        side = f"the left side, read from '{file}'," if file else "the left side"
         raise ModelError(
             f"the sizes do not match: {shape_in_words(left)} @ {shape_in_words(right)}",
-            help=f"the left side takes {left[-1]} entries, and the right side has {right[0]}",
+            help=f"{side} takes {left[-1]} entries, and the right side has {right[0]}",
         )
     if isinstance(a, Form) and isinstance(b, Form):
         raise Nonlinear(a)

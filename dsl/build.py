@@ -10,7 +10,7 @@ from typing import Any
 from . import measures, settings
 from .boundaries import boundaries
 from .calls import call
-from .checks import check_signals, check_time, required, unused
+from .checks import check_signals, check_time, required, rounded_delays, unused
 from .declarations import declare
 from .diagnostics import Report, suggestion
 from .equations import Balance, balance, solve
@@ -84,7 +84,8 @@ def build(origin: Origin, tables: Tables) -> Model:
         objective=objectives[0],
         bounds=tuple(found for found in constraints if isinstance(found, Bound)),
         structure=tuple(found for found in constraints if isinstance(found, Structure)),
-        warnings=tuple(unused(evaluator.scope, statements, overrides)),
+        warnings=(*unused(evaluator.scope, statements, overrides), *rounded_delays(constraints)),
+        names=frozenset((*evaluator.scope.declarations, *evaluator.scope.definitions)),
     )
     check_signals(model, report)
     probe(model, report)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from . import measures, operators
+from . import hints, measures, operators
 from .costs import Cost
 from .diagnostics import count, suggestion
 from .errors import ModelError, Unsupported
@@ -24,6 +24,8 @@ _OPERATORS: dict[str, tuple[Callable[..., Value], int, int]] = operators.OPERATO
 def call(evaluator: Evaluator, node: Node) -> Value:
     head, *arguments = node.parts
     name, scope = head.name, evaluator.scope
+    if head.kind == "index" and head.parts[0].name:
+        evaluator.check_timeless(evaluator.lookup(head.parts[0].name), arguments)
     if not name or isinstance(evaluator.local.get(name), Form):
         return operators.read_at(evaluator, head, arguments)
     if name in scope.definitions:
@@ -32,8 +34,10 @@ def call(evaluator: Evaluator, node: Node) -> Value:
     is_builtin = builtin in FUNCTIONS or builtin in _OPERATORS
     value = evaluator.lookup(name) if not is_builtin or scope.kind(name) not in (None, "param", "sites") else None
     if isinstance(value, Signal) and value.size is None:
+        evaluator.check_timeless(value, arguments)
         return operators.read_at(evaluator, head, arguments)
     if not is_builtin:
+        evaluator.check_timeless(value, arguments)
         raise _unknown(evaluator, head, value)
     function, least, most = _OPERATORS.get(builtin) or FUNCTIONS[builtin]
     check_count(name, len(arguments), least, most)
@@ -81,5 +85,6 @@ def _unknown(evaluator: Evaluator, head: Node, value: Value) -> ModelError:
     if value is not None:
         return ModelError(f"'{name}' is a value, not a function", head.span, f"a product needs its *: {name} * (...)")
     known = [*evaluator.scope.definitions, *FUNCTIONS, *_OPERATORS, *measures.STRUCTURES]
-    remedy = suggestion(name, known) or f"define it, as in: def {name}(s) = exp(-s^2)"
+    z = next((z for z in evaluator.scope.declarations if evaluator.scope.kind(z) == "domain"), "z")
+    remedy = hints.for_function(name, z) or suggestion(name, known) or f"define it, as in: def {name}(s) = exp(-s^2)"
     return ModelError(f"unknown function '{name}'", head.span, remedy)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from .diagnostics import Report
+from .diagnostics import Report, count
 from .equations import Balance, mixed_time
 from .errors import ModelError, Notice, Span
-from .model import Model, Origin
+from .model import Model, Origin, Structure
 from .nodes import Node
 from .scope import Scope
 from .syntax import example
@@ -56,6 +57,15 @@ def check_signals(model: Model, report: Report) -> None:
     for measure in model.measures:
         if measure.kind == "tail" and not model.fir:
             report.add(ModelError("tail needs a time-invariant controller", measure.span, "write: horizon T fir"))
+
+
+def rounded_delays(constraints: Iterable[object]) -> Iterator[Notice]:
+    for rule in constraints:
+        if isinstance(rule, Structure) and rule.kind == "delay" and abs(rule.value - round(rule.value)) > 1e-9:
+            message = (
+                f"a delay counts steps, so {rule.value:.12g} is rounded up to {count(math.ceil(rule.value), 'step')}"
+            )
+            yield Notice(message, rule.span, "for a delay in units of time, divide it by the step")
 
 
 def unused(scope: Scope, statements: Mapping[str, list[Node]], overrides: Mapping[str, Any]) -> Iterator[Notice]:

@@ -26,7 +26,11 @@ def declare(evaluator: Evaluator, node: Node, overrides: Mapping[str, Any]) -> N
     scope, head = evaluator.scope, node.parts[0]
     match node.kind:
         case "param":
-            scope.declare("param", head, _param, evaluator, overrides.get(head.name, node.parts[1]))
+            source = overrides.get(head.name, node.parts[1])
+            scope.declare("param", head, _param, evaluator, source)
+            match source:
+                case Node("call", _, (Node("name", ("load",)), Node("string", (file,)), *_)):
+                    scope.files[head.name] = file
         case "sites":
             scope.declare("sites", head, _sites, evaluator, node.parts[1])
         case "domain":
@@ -131,6 +135,8 @@ def _signal(evaluator: Evaluator, role: Any, name: Node, item: Node) -> Signal:
             )
         return Signal(name.name, role, len(sites.points), item.span, sites.points, once)
     if shape.kind == "call":
+        if [part.name for part in shape.parts[1:]] == ["t"]:
+            raise ModelError("a signal is declared without time", shape.span, f"leave out t, and write {name.name}")
         _check_field(evaluator, name.name, shape)
         return Signal(name.name, role, None, item.span, once=once)
     if shape.kind == "index":

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy as sp
 
-from . import arithmetic, limits, logic
+from . import arithmetic, hints, limits, logic
 from .costs import Cost, combine
 from .diagnostics import located, suggestion
 from .errors import ModelError, Span
@@ -116,8 +116,9 @@ class Evaluator:
             return value
         if node.name in self.scope.definitions:
             raise ModelError(f"'{node.name}' is a function", help=f"give it its arguments, as in {node.name}(z)")
-        hints = {"e": "write exp(1)", "normal": "it has a meaning only in a boundary condition, as diff(x, normal)"}
-        remedy = hints.get(node.name) or suggestion(node.name, [*self.local, *self.scope.declarations, *CONSTANTS])
+        states = [name for name in self.scope.declarations if self.scope.kind(name) == "state"]
+        known = [*self.local, *self.scope.declarations, *CONSTANTS]
+        remedy = hints.for_name(node.name, states) or suggestion(node.name, known)
         raise ModelError(f"unknown name '{node.name}'", help=remedy or f"declare it, as in: param {node.name} = 1")
 
     def lookup(self, name: str) -> Value | None:
@@ -145,6 +146,7 @@ class Evaluator:
         base, *parts = node.parts
         keys = [self._key(part) for part in parts]
         signal = self.lookup(base.name) if base.name else None
+        self.check_timeless(signal, parts)
         if isinstance(signal, Signal) and signal.sites is not None:
             for key in keys:
                 if isinstance(key, Loop) and not np.array_equal(key.points, signal.sites):
@@ -152,6 +154,10 @@ class Evaluator:
                     raise ModelError(message, help=f"use the sites that {signal.name} is declared at")
         value = self.value(base)
         return index(self.space, value if isinstance(value, Site | Sites) else plain(value), keys)
+
+    def check_timeless(self, value: Value, arguments: Sequence[Node]) -> None:
+        if isinstance(value, Signal) and "t" not in self.local:
+            hints.check_timeless(value, arguments)
 
     def _key(self, node: Node) -> Value:
         if node.kind == "slice":
@@ -175,7 +181,9 @@ class Evaluator:
             with self.at(join(node.span, part.span)):
                 if operator == "@":
                     name = node.parts[0].name if position == 0 and not self.callers else ""
-                    result = arithmetic.matmul(plain(result), plain(operand), name)
+                    left = node.parts[position]
+                    file = self.scope.files.get((left.parts[0] if left.kind == "signed" else left).name)
+                    result = arithmetic.matmul(plain(result), plain(operand), name, file)
                 else:
                     result = self.apply(operator, result, operand)
         return result

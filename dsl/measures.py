@@ -132,6 +132,7 @@ def constraint(evaluator: Evaluator, node: Node) -> Bound | Structure | None:
                 remedy = f"write {side.span.text} {STRUCTURES[kind]} {other.span.text}"
                 raise ModelError(f"{kind} can only be bounded from {bound}", node.span, remedy)
             return _structure(evaluator, kind, side, other, node)
+    _check_not_a_peak(evaluator, small, large)
     bounded, limit = _value(evaluator, small), _value(evaluator, large)
     if isinstance(limit, Cost) and limit.summands:
         raise ModelError("a lower bound on a measure is not convex", large.span, "bound it from above, by a number")
@@ -144,6 +145,18 @@ def constraint(evaluator: Evaluator, node: Node) -> Bound | Structure | None:
     if cost.constant > 0:
         raise Infeasible("no measure is negative, so this bound cannot be met", node.span, "raise the bound")
     return Bound(cost.summands, 0.0 - cost.constant, node.span) if cost.summands else None
+
+
+def _check_not_a_peak(evaluator: Evaluator, small: Node, large: Node) -> None:
+    """abs(u) <= 2 and its like are meant as a bound on the peak."""
+    inner = small
+    while inner.kind == "call" and len(inner.parts) == 2 and inner.parts[0].name.lower() in ("abs", "max"):
+        inner = inner.parts[1]
+    if inner is not small and holds_signals(_value(evaluator, inner)):
+        remedy = (
+            f"for the worst peak under disturbances of size at most 1, write l1({inner.span.text}) <= {large.span.text}"
+        )
+        raise ModelError("a constraint must bound a measure", small.span, remedy)
 
 
 def _structure(evaluator: Evaluator, kind: Any, call: Node, limit: Node, whole: Node) -> Structure | None:

@@ -167,6 +167,7 @@ class Model:
     bounds: tuple[Bound, ...]
     structure: tuple[Structure, ...]
     warnings: tuple[Notice, ...]
+    names: frozenset[str] = frozenset()  # all that the text declares or defines
 
     def __repr__(self) -> str:
         return f"<evosls.Model {self.origin.file}: {', '.join(f'{s.role} {s.name}' for s in self.signals.values())}>"

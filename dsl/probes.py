@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ from .errors import ModelError, Unsupported
 from .expressions import NUMERIC, TIME, Array, Expr, S, Z, evaluate, switches
 from .model import Domain, Model
 from .space import point_in_words
-from .terms import Convolve, Integrate, Multiply, Primitive, Scale, Sense, Spread, Term, expressions_of
+from .terms import Convolve, Differentiate, Integrate, Multiply, Primitive, Scale, Sense, Spread, Term, expressions_of
 
 _NOUNS = {Scale: "coefficient", Multiply: "coefficient", Convolve: "kernel", Integrate: "kernel"}
 _STRUCTURE = (sp.Piecewise, sp.functions.elementary.piecewise.ExprCondPair)
-_GUARD = "guard it, as in: sin(s) / s if s != 0 else 1"
+_GUARD = "guard it alone, with signals outside the brackets, as in: (sin(s) / s if s != 0 else 1) * x"
 
 
 def probe(model: Model, report: Report) -> None:
@@ -44,7 +44,7 @@ def _probe_term(domain: Domain | None, term: Term, times: Array, face: tuple[int
             if isinstance(primitive, Integrate):
                 _probe_kernel(domain, primitive, points, values)
             else:
-                _check_finite(primitive, expressions[0], values, domain)
+                _check_finite(primitive, expressions[0], values, domain, term=term)
                 _check_poles(primitive, expressions[0], values)
 
 
@@ -108,7 +108,12 @@ def _check_poles(primitive: Primitive, expression: Expr, values: Mapping[Expr, A
 
 
 def _check_finite(
-    primitive: Primitive, expression: Expr, values: Mapping[Expr, Any], domain: Domain | None, ignored: Any = False
+    primitive: Primitive,
+    expression: Expr,
+    values: Mapping[Expr, Any],
+    domain: Domain | None,
+    ignored: Any = False,
+    term: Term | None = None,
 ) -> None:
     result = evaluate(expression, values)
     bad = ~(np.isfinite(result) | ignored)
@@ -123,5 +128,24 @@ def _check_finite(
         if expression.has(*symbols)
     ]
     fault = "has no real value" if np.isnan(result[first]) else "is infinite"
+    remedy = None
+    if term and domain and isinstance(primitive, Multiply):
+        points = [np.broadcast_to(values[z], bad.shape)[bad] for z in Z[: domain.dimension]]
+        remedy = _pole_on_a_face(domain, term, points)
     where = f" at {', '.join(places)}" if places else ""
-    raise ModelError(f"the {_NOUNS.get(type(primitive), 'shape')} {fault}{where}", help=_GUARD)
+    raise ModelError(f"the {_NOUNS.get(type(primitive), 'shape')} {fault}{where}", help=remedy or _GUARD)
+
+
+def _pole_on_a_face(domain: Domain, term: Term, points: Sequence[Array]) -> str | None:
+    """The remedy for a term like diff(x, r) / r, if all the points where it fails lie on one face."""
+    for axis in (link.axis for link in term.chain if isinstance(link, Differentiate)):
+        r, x = domain.name + str(axis + 1) * (domain.dimension > 1), term.signal
+        for end, inside in zip(domain.box[axis], "><", strict=True):
+            if domain.kind == "bounded" and np.allclose(points[axis], end, rtol=1e-12, atol=0):
+                at = f"{end:.12g}"
+                gap = f"({at} - {r})" if inside == "<" else f"({r} - {at})".replace("- -", "+ ") if end else r
+                return (
+                    f"guard the coefficient alone, as in (1 / {gap} if {r} {inside} {at} else 0) * diff({x}, {r}), "
+                    f"and give that face a zero slope: boundary at {r} = {at}: diff({x}, {r}) = 0"
+                )
+    return None

@@ -42,6 +42,7 @@ class Scope:
         self.space = Space()
         self.declarations: dict[str, Declaration] = {}
         self.definitions: dict[str, Definition] = {}
+        self.files: dict[str, str] = {}  # for each param that is a table, its file
         self.expansion = 0
         self._values: dict[str, Value] = {}
         self._pending: list[str] = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,16 @@ def horizon(evaluator: Evaluator, node: Node) -> tuple[int, bool]:
     """The number of steps, and whether responses end after them."""
     steps, *word = node.parts
     fir = bool(word) and bool(choose(word[0].name, ("fir",), "kind of horizon", word[0].span))
-    return evaluator.read(steps, as_integer, "the horizon", 1, limits.HORIZON), fir
+    return evaluator.read(steps, _count_of_steps), fir
+
+
+def _count_of_steps(value: Value) -> int:
+    real = as_real(value, "the horizon", infinite=True)
+    if real == math.inf:
+        remedy = "for a time-invariant controller that runs for ever, write: horizon 20 fir"
+        raise ModelError("the horizon must be finite", help=remedy)
+    remedy = "the horizon counts steps, not time: divide a duration by the step, and round it with floor or ceil"
+    return as_integer(value, "the horizon", 1, limits.HORIZON, remedy)
 
 
 def tolerance(evaluator: Evaluator, node: Node) -> float:

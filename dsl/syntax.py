@@ -13,7 +13,7 @@ from lark.lexer import Lexer
 from .diagnostics import Report, suggestion
 from .errors import ModelError
 from .nodes import Node, check_depth, group, join
-from .tokens import OPENING_WORDS, Word, statements
+from .tokens import OPENING_WORDS, Word, hinted, statements
 
 _FORMS = {
     "param": "param r = 0.5",
@@ -71,7 +71,8 @@ def _parse(words: list[Word]) -> Node:
     try:
         return _node(parser.parse(tokens), words, 0)
     except UnexpectedToken as error:
-        raise _unexpected(words, None if error.token.type == "$END" else error.token.start_pos) from None
+        position = None if error.token.type == "$END" else error.token.start_pos
+        raise hinted(_unexpected(words, position), words) from None
 
 
 def _node(tree: Tree[Token], words: list[Word], depth: int) -> Node:

@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from . import limits
+from . import hints, limits
 from .diagnostics import Report
-from .errors import ModelError, Span
+from .errors import Error, ModelError, Span
 from .files import LOOKALIKES
 
 ROLES = ("state", "input", "output", "disturbance")
@@ -136,9 +136,14 @@ def _checked(words: list[Word], report: Report) -> Iterator[list[Word]]:
     try:
         _check_marks(words)
     except ModelError as error:
-        report.add(error)
+        report.add(hinted(error, words))
     else:
         yield words
+
+
+def hinted(error: Error, words: list[Word]) -> Error:
+    last = words[-1].span
+    return hints.for_syntax(error, replace(words[0].span, end_line=last.end_line, end_column=last.end_column).text)
 
 
 def _check_marks(words: list[Word]) -> None:

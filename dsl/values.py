@@ -196,10 +196,10 @@ def as_positive(value: Value, what: str) -> float:
     return real
 
 
-def as_integer(value: Value, what: str, least: int, most: int) -> int:
+def as_integer(value: Value, what: str, least: int, most: int, rounding: str = "round it with floor or ceil") -> int:
     real = as_real(value, what)
     if abs(real - round(real)) > 1e-9:  # 0.3 / 0.1 is meant as 3
-        raise ModelError(f"{what} must be a whole number, not {real:g}", help="round it with floor or ceil")
+        raise ModelError(f"{what} must be a whole number, not {real:g}", help=rounding)
     if not least <= round(real) <= most:
         raise ModelError(f"{what} must be from {least:,} to {most:,}, not {real:,.12g}")
     return round(real)

@@ -119,4 +119,4 @@ class BoundaryTerms:
             return terms
         negative = all(sign for sign, _ in terms)
         body = ts.total((sign != negative, term) for sign, term in terms)
-        return [(negative, ts.integral(body, ts.name("S"), face(faces, side)))]
+        return [(negative, ts.integral(body, self.notation.letters("S")["S"], face(faces, side)))]

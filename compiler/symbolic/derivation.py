@@ -9,14 +9,15 @@ import sympy as sp
 
 from ...dsl.expressions import Expr
 from ...dsl.model import Model
+from . import document
 from . import typeset as ts
-from .document import Derivation, Item, Section, display, note
+from .document import Derivation, Item, Section
 from .formulas import formula
-from .identities import POINT, identities
+from .identities import OFFSET, PERIOD, POINT, WAVENUMBER, identities
 from .notation import Notation
 from .slp import parameterization
 from .strong import strong_form
-from .typeset import Math, math
+from .typeset import Math
 from .weak import Plant
 
 
@@ -28,7 +29,7 @@ def derive(model: Model) -> Derivation:
         "Strong form": strong_form(model, notation),
         "Operators and adjoints": plant.operators_and_adjoints(),
         "Weak form": plant.weak_form(),
-        "System level parameterization": parameterization(model, names, plant.signals),
+        "System level parameterization": parameterization(notation, names, plant.signals),
     }
     if model.domain and any(signal.size is None for signal in model.signals.values()):
         sections["Coefficient identities"] = _coefficient_identities(model.domain.kind == "bounded", notation)
@@ -39,10 +40,16 @@ def derive(model: Model) -> Derivation:
 def _coefficient_identities(bounded: bool, notation: Notation) -> Iterator[Item]:
     """The very objects that assembly evaluates."""
     z = notation.here.point
+    letters = notation.letters("Lkαφ" + "ca" * (not bounded))
+    math, display, note = document.lettered(letters)
+    symbols = {POINT: z} | {s: letters[s.name] for s in (WAVENUMBER, OFFSET, PERIOD) if s.name in letters}
+
+    def applied(matrix: Math) -> Math:
+        return matrix if matrix.text == "0" else ts.product(matrix, letters["α"])
 
     def show(expression: Expr) -> Math:
         if not isinstance(expression, sp.MatrixBase):
-            return formula(expression, {POINT: z})
+            return formula(expression, symbols)
         return (
             show(expression[0])
             if expression.shape == (1, 1)
@@ -70,17 +77,13 @@ def _coefficient_identities(bounded: bool, notation: Notation) -> Iterator[Item]
         yield display('"norm:"   #0', ts.joined(norms, ts.sign(","), ts.WIDE))
         yield display(
             '"derivative:"   #0   "has coefficients"   #1',
-            ts.primed(ts.name("φ"), 1),
-            _applied(show(derived.derivative)),
+            ts.primed(letters["φ"], 1),
+            applied(show(derived.derivative)),
         )
         if bounded:
             continue
-        yield display('"shift:"   φ(#0 − c)   "has coefficients"   #1', z, _applied(show(derived.shift)))
+        yield display('"shift:"   φ(#0 − c)   "has coefficients"   #1', z, applied(show(derived.shift)))
         terms = ((False, ts.product(math(f"a_{n}"), show(part))) for n, part in enumerate(derived.convolution))
-        yield display('"convolution:"   a ∗ φ   "has coefficients"   #0', _applied(ts.total(terms)))
+        yield display('"convolution:"   a ∗ φ   "has coefficients"   #0', applied(ts.total(terms)))
         pairs = (math(f"a_{n} = ⟨a, #0⟩/‖#0‖", f) for n, f in enumerate(functions))
         yield display('"with"   #0', ts.joined(pairs, ts.sign(","), ts.WIDE))
-
-
-def _applied(matrix: Math) -> Math:
-    return matrix if matrix.text == "0" else ts.product(matrix, ts.name("α"))

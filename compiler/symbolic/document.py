@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import html
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 from .typeset import Math, escape, math
@@ -43,21 +45,26 @@ class Section:
     items: tuple[Item, ...]
 
 
-def display(template: str, *parts: Math) -> Formula:
-    content = math(template, *parts)
+def display(template: str, /, *parts: Math, **letters: Math) -> Formula:
+    content = math(template, *parts, **letters)
     return Formula(content.text, content.latex, f'<math display="block">{content.mathml}</math>')
 
 
-def note(template: str, *parts: Math) -> Note:
+def note(template: str, /, *parts: Math, **letters: Math) -> Note:
     """Prose of this package, with formula templates between dollar signs. What the model says goes in the parts."""
     pieces = []
     for place, piece in enumerate(template.split("$")):
         if place % 2:
-            content = math(piece, *parts)
+            content = math(piece, *parts, **letters)
             pieces.append((content.text, f"${content.latex}$", f"<math>{content.mathml}</math>"))
         else:
             pieces.append((piece, escape(piece), html.escape(piece, quote=False)))
     return Note(*map("".join, zip(*pieces, strict=True)))
+
+
+def lettered(letters: dict[str, Math]) -> tuple[Callable[..., Math], Callable[..., Formula], Callable[..., Note]]:
+    """`math`, `display` and `note`, with these letters in all their templates."""
+    return partial(math, **letters), partial(display, **letters), partial(note, **letters)
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,11 @@ from .typeset import Math, math
 
 SHORT = 24  # the most characters of a coefficient that is written out where it stands
 
+_STAND_INS = {
+    "h": "Δη", "τ": "ρ", "T": "NH", "k": "mnν", "s": "qp", "Φ": "ΨΘ", "L": "ΛP",
+    "c": "ζd", "a": "μν", "α": "λυ", "φ": "ψθ",
+}  # fmt: skip
+
 Signed = tuple[bool, Math]
 Scope = tuple[str | None, ...]
 
@@ -50,15 +55,30 @@ class Place:
 class Notation(Glossary):
     def __init__(self, model: Model) -> None:
         z = model.domain.name if model.domain else "z"
-        super().__init__({*model.signals, z, "t"})
+        # Where every convolution is written conv(a, ...), the customary name of the kernel is the model's own.
+        convolutions = (term for term in model.terms() if any(isinstance(link, Convolve) for link in term.chain))
+        is_kernel = {"conv(a," in term.span.text for term in convolutions} == {True}
+        self._own = {*(model.names - {"a"} if is_kernel else model.names), *model.signals, *model.params, z, "t"}
+        super().__init__(self._own)
+        self._stand_ins: dict[str, Math] = {}
         self.model = model
         self.dimension = model.domain.dimension if model.domain else 0
         self.here = Place(ts.name(z), z)
 
+    def letters(self, wanted: str) -> dict[str, Math]:
+        """The customary letters, with a stand-in for each one that the model uses for something else."""
+        meant = {"T": self.model.horizon, "h": self.model.step.length if self.model.step else None}
+        for letter in wanted:
+            value = self.model.params.get(letter)
+            agrees = isinstance(value, float) and value == meant.get(letter)
+            if letter in self._own and letter not in self._stand_ins and not agrees:
+                self._stand_ins[letter] = self.fresh(ts.SCRIPT.get(letter) or _STAND_INS[letter])
+        return {letter: self._stand_ins.get(letter, ts.name(letter)) for letter in wanted}
+
     def _dummy(self, scope: Scope = (), index: bool = False) -> Place:
         """A variable of integration, or an index of summation, that is not yet bound."""
         options = (letter + "′" * n for n in itertools.count() for letter in ("ijl" if index else "srσ"))
-        letter = next(option for option in options if option not in {*scope, *self.model.signals, self.here.variable})
+        letter = next(option for option in options if option not in {*scope, *self._own})
         return Place(ts.name(letter), letter, index)
 
     def expression(self, expression: Expr, z: Place | None = None, s: Place | None = None) -> Math:

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ...dsl.model import Model, Structure
+from . import document
 from . import typeset as ts
-from .document import Item, display, note
-from .typeset import Math, math
+from .document import Item
+from .notation import Notation
+from .typeset import Math
 
 # In all templates #0 to #4 are A, B, E, C and F. Each scheme gives the sampled A, and what multiplies B and E.
 SCHEMES = {
@@ -45,12 +47,15 @@ ENDS = {
 }  # fmt: skip
 
 
-def parameterization(model: Model, operators: dict[str, Math], signals: dict[str, Math]) -> Iterator[Item]:
+def parameterization(notation: Notation, operators: dict[str, Math], signals: dict[str, Math]) -> Iterator[Item]:
+    model = notation.model
+    letters = notation.letters("TKIΦks" + "hτ" * bool(model.step))
+    math, display, note = document.lettered(letters)
     names = [operators[letter] for letter in "ABECF"]
     if model.step:
         sampled = [math("#0_h", name) for name in names[:3]]
         exp = ts.upright("exp")
-        held = ts.integral(math("#0(τ #1)", exp, names[0]), ts.name("τ"), ts.number(0), ts.name("h"))
+        held = ts.integral(math("#0(τ #1)", exp, names[0]), letters["τ"], ts.number(0), letters["h"])
         advance, hold = (math(template, *names, exp, held) for template in SCHEMES[model.step.scheme])
         yield note(
             "Over a step of $h = #0$, with inputs and disturbances held, the operators become",
@@ -117,7 +122,7 @@ def _structure(structure: Structure, model: Model) -> Item:
         "radius": f"the distance from the {source} is at most $#1$",
         "speed": f"the distance from the {source} is at most $#1$ times the lag{' less the delay' * late}",
     }
-    return note(
+    return document.note(
         f"By the {structure.kind} constraint, an entry of a map to $#0$ is zero unless {needs[structure.kind]}.",
         ts.joined(map(ts.name, structure.signals), ts.words(" or ")),
         ts.number(structure.value),

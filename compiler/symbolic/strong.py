@@ -61,10 +61,8 @@ def strong_form(model: Model, notation: Notation) -> Iterator[Item]:
         yield note(f"Time is sampled {scheme.replace('k N', 'k–N')} in steps of $#0$.", ts.number(model.step.length))
     yield from notation.where()
 
-    if model.fir:
-        yield note(f"Among time-invariant controllers whose responses end within $T = {model.horizon}$ steps,")
-    else:
-        yield note(f"Among causal controllers over $T = {model.horizon}$ steps,")
+    among = "time-invariant controllers whose responses end within" if model.fir else "causal controllers over"
+    yield note(f"Among {among} $T = {model.horizon}$ steps,", **notation.letters("T"))
     constant = [(model.objective.constant < 0, ts.number(abs(model.objective.constant)))] * bool(
         model.objective.constant
     )

@@ -31,6 +31,8 @@ _COMMANDS |= {chr(c): "\\" + unicodedata.name(chr(c)).split()[-1].lower() for c 
 _COMMANDS |= {"λ": r"\lambda", "ο": "o", "ς": r"\varsigma", "ε": r"\varepsilon", "φ": r"\varphi"}
 _COMMANDS |= {c: "\\" + _COMMANDS[c.lower()][1:].removeprefix("var").title() for c in "ΓΔΘΛΞΠΣΥΦΨΩ"}
 _COMMANDS |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True))
+SCRIPT = dict(zip("ABCDEFIKS", "𝒜ℬ𝒞𝒟ℰℱℐ𝒦𝒮", strict=True))  # No model has these: it reads them as plain letters.
+_COMMANDS |= {script: rf"\mathcal{{{plain}}}" for plain, script in SCRIPT.items()}
 _ESCAPES = {c: "\\" + c for c in "#$%&_{}"} | {
     "\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": r"\textless{}", ">": r"\textgreater{}",
     "|": r"\textbar{}", '"': r"\texttt{\char34}", "`": r"\`{}", "–": "--", "ß": r"\ss{}", "ø": r"\o{}",
@@ -224,8 +226,11 @@ def cases(rows: Sequence[Sequence[Math]]) -> Math:
 _TOKEN = re.compile(r'([_^]?)(\{[^{}]*\}|"[^"]*"|#\d|\d+| {3}|.)')
 
 
-def math(template: str, *parts: Math) -> Math:
-    """A formula from a template of this package: _ and ^ as in LaTeX, "words" in quotes, and #0, #1… for the parts."""
+def math(template: str, /, *parts: Math, **letters: Math) -> Math:
+    """A formula from a template of this package: _ and ^ as in LaTeX, "words" in quotes, and #0, #1… for the parts.
+
+    `letters` are set in place of the template's own.
+    """
     pieces: list[Math] = []
     tokens = _TOKEN.findall(template)
     for place, (mark, token) in enumerate(tokens):
@@ -234,7 +239,9 @@ def math(template: str, *parts: Math) -> Math:
             before, after = tokens[place - 1][1], tokens[place + 1][1]
             piece = SPACE if {before, after} & set("=+−≤≥<>∈→×,") else THIN
         elif token[0] == "{":
-            piece = math(token[1:-1], *parts)
+            piece = math(token[1:-1], *parts, **letters)
+        elif token in letters:
+            piece = letters[token]
         elif token[0] == "#":
             piece = parts[int(token[1])]
         elif token[0] == '"':

@@ -51,7 +51,9 @@ class Plant:
             equations = model.dynamics if target == "state" else model.outputs
             terms = tuple((e.target, term) for e in equations for term in e.terms if term.signal in members[source])
             sources = tuple(name for name in members[source] if any(term.signal == name for _, term in terms))
-            self.operators[letter] = Operator(notation.fresh(letter), self.signals[source], target, terms, sources)
+            self.operators[letter] = Operator(
+                notation.fresh(letter + ts.SCRIPT[letter]), self.signals[source], target, terms, sources
+            )
 
     def tester(self, signal: str) -> Math:
         """The test function of a state or an output."""

@@ -91,6 +91,11 @@ def _check_new(faces: Faces, boundary: Boundary, form: Form, given: list[tuple[B
     first = next(n for n in range(len(given)) if _spanned(faces, states(form), [states(f) for _, f in given[: n + 1]]))
     place = f"at {faces.name(boundary.side)}, this boundary condition"
     line = given[first][0].span.line
+    if given[first][0].span == boundary.span:
+        side = min((trace.side for trace in states(form) if trace.side is not None), default=0)
+        condition = boundary.span.text.partition(":")[2].replace(f"({faces.position(side):g})", "").strip()
+        message = "without `at`, this condition is put on every face, and it says the same on each"
+        raise ModelError(message, boundary.span, f"name its face: boundary at {faces.name(side)}: {condition}")
     if _spanned(faces, form, [earlier for _, earlier in given]):
         raise ModelError(f"{place} repeats what line {line} says", boundary.span, "remove one of the two")
     raise ModelError(

@@ -32,7 +32,7 @@ def test_the_layout_of_an_error(field):
         ("next(x) = x + z", ModelError, "holds no signal", "z"),
         ("next(x) = u", ModelError, "one side is a field, and the other has 3 entries", "next(x) = u"),
         ("next(x) = x(2 * z)", Unsupported, "constant shift", "x(2 * z)"),
-        ("next(x) = x(t)", Unsupported, "moves in time", "x(t)"),
+        ("next(x) = x(0.1 * t)", Unsupported, "moves in time", "x(0.1 * t)"),
         ("next(x) = x(2)", ModelError, "the point 2 lies outside the domain [0, 1]", "x(2)"),
         ("next(x) = dirac(z + 1) * w", ModelError, "the point -1 lies outside", "dirac(z + 1) * w"),
         ("next(x) = dirac(z)^2 * w", ModelError, "a dirac can only be", "dirac(z)^2 * w"),
