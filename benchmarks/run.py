@@ -13,7 +13,7 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
+import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -51,14 +51,10 @@ def ratio(what: str, above: float, below: float, target: float, at_least: bool =
     return Row(what, f"{above:.3g} {unit} / {below:.3g} {unit}", above / below, target, at_least)
 
 
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The least of several times, since noise only ever adds."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(*works: Callable[[], object], repeats: int = 3) -> list[float]:
+    """The least of several times for each, since noise only adds. They take turns, so that a slow spell hits all."""
+    times = [[timeit.timeit(work, "gc.enable()", number=1) for work in works] for _ in range(repeats)]
+    return [min(column) for column in zip(*times, strict=True)]
 
 
 def fresh(name: str, extra: str = "") -> evosls.Model:
@@ -88,28 +84,28 @@ def command(name: str) -> tuple[float, float]:
     return process(str(Path(sys.executable).with_name("evosls")), "run", str(EXAMPLES / f"{name}.sls"))
 
 
-def agree(ours: float, theirs: float) -> None:
-    if abs(ours / theirs - 1) > 1e-6:
-        sys.exit(f"the baseline's cost {theirs} is not ours, {ours}")
+def agree(found: float, known: float) -> None:
+    if abs(found / known - 1) > 1e-6:
+        sys.exit(f"the cost {found} is not the known one, {known}")
 
 
 def core() -> Iterator[Row]:
-    papers, costs = "basis fourier(modes = 11, period = 8)", []
-    slow = seconds(lambda: costs.append(baselines.by_coefficient(fresh("scattering", papers))), 2)
-    fast = seconds(lambda: costs.append(evosls.solve(fresh("scattering", papers)).cost), 7)
-    agree(costs[-1], costs[0])
-    yield ratio("One constraint for each coefficient, over evosls, at `modes = 11`", slow, fast, 100, at_least=True)
+    def solving(name: str, modes: int | None = None) -> Callable[[], float]:
+        basis = f"basis fourier(modes = {modes}, period = 8)" if modes else ""
+        return lambda: evosls.solve(fresh(name, basis)).cost
+
+    def baseline() -> None:
+        agree(baselines.by_coefficient(fresh("scattering", "basis fourier(modes = 11, period = 8)")), 0.07452857)
+
+    agree(solving("scattering", 11)(), 0.07452857)
+    slow, *fast = seconds(baseline, *[solving("scattering", 11)] * 3)
+    yield ratio("One constraint for each coefficient, over evosls, at `modes = 11`", slow, min(fast), 100, True)
     (whole, megabytes), imports = command("scattering"), process("-c", "import numpy, scipy.linalg, sympy, lark")[0]
     yield ratio("`evosls run` on scattering, over importing numpy, scipy.linalg, sympy and lark", whole, imports, 2.5)
     yield Row("Its peak memory", "", megabytes, 500, unit=" MB")
-    small, large = (
-        seconds(lambda modes=modes: evosls.solve(fresh("scattering", f"basis fourier(modes = {modes}, period = 8)")))
-        for modes in (96, 305)
-    )
+    large, small = seconds(solving("scattering", 305), solving("scattering", 96), repeats=5)
     yield ratio("Ten times the coefficients: 373,321 over 37,249", large, small, 15)
-    one, field = (
-        seconds(lambda name=name: evosls.solve(fresh(name))) for name in ("scattering", "scattering_everywhere")
-    )
+    field, one = seconds(solving("scattering_everywhere"), solving("scattering"), repeats=5)
     yield ratio("Solving scattering_everywhere, over scattering", field, one, 5)
 
 
@@ -130,14 +126,12 @@ def structure() -> Iterator[Row]:
         tracemalloc.stop()
         return peak / 1e6
 
-    slow = seconds(lambda: agree(66.951470, baselines.by_forbidden_entry(chain_matrix(50).toarray(), 20, 2, 2)), 1)
-    fast = seconds(lambda: agree(chain(50), 66.951470), 5)
-    yield ratio(
-        "One constraint for each forbidden entry, over evosls, on a chain of 50", slow, fast, 300, at_least=True
-    )
-    yield ratio(
-        "A chain of 10,000 over one of 1,000: time", *(seconds(lambda n=n: chain(n)) for n in (10_000, 1000)), 12
-    )
+    A = chain_matrix(50).toarray()
+    (slow,) = seconds(lambda: agree(baselines.by_forbidden_entry(A, 20, 2, 2), 66.951470), repeats=1)
+    (fast,) = seconds(lambda: agree(chain(50), 66.951470), repeats=5)
+    yield ratio("One constraint for each forbidden entry, over evosls, on a chain of 50", slow, fast, 300, True)
+    large, small = seconds(lambda: chain(10_000), lambda: chain(1000))
+    yield ratio("A chain of 10,000 over one of 1,000: time", large, small, 12)
     yield ratio("The same: peak memory allocated", megabytes(10_000), megabytes(1000), 12, unit="MB")
     for name in ("scattering_local", "scattering_sensed"):
         yield ratio(f"`evosls run` on {name}, over scattering", command(name)[0], command("scattering")[0], 5)
@@ -145,13 +139,13 @@ def structure() -> Iterator[Row]:
 
 
 def scale() -> Iterator[Row]:
-    large, small = (seconds(lambda count=count: evosls.solve(scattered(count)), 2) for count in (10_000, 1000))
+    large, small = seconds(*(lambda n=n: evosls.solve(scattered(n)) for n in (10_000, 1000)))
     yield ratio("10,000 actuators and impacts at random places, over 1,000", large, small, 12)
     script = "import evosls, problems; evosls.solve(problems.scattered(10_000))"
     yield Row("Its peak memory", "", process("-c", script, repeats=1)[1], 4000, unit=" MB")
-    one, two = (seconds(lambda count=count: evosls.solve(leaky(400), workers=count), 2) for count in (1, 2))
+    one, two = seconds(*(lambda n=n: evosls.solve(leaky(400), workers=n) for n in (1, 2)))
     yield ratio("One worker over two, on 400 `leak` problems", one, two, 1.6, at_least=True)
-    large, small = (seconds(lambda nodes=nodes: evosls.solve(sensed_chain(nodes), "admm"), 2) for nodes in (500, 50))
+    large, small = seconds(*(lambda n=n: evosls.solve(sensed_chain(n), "admm") for n in (500, 50)))
     yield ratio("ADMM on an output-feedback chain of 500, over one of 50", large, small, 12)
 
 

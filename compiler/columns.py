@@ -18,6 +18,7 @@ from .limits import require
 from .matrices import Mat, along, compact, dense, identity, inner, nonzeros, product, selection
 
 CHUNK = 4_000_000  # numbers formed at a time
+SMALL = 50_000  # entries of a matrix that is not worth keeping in factors
 
 
 def _khatri_rao(factors: Sequence[Array]) -> Array:
@@ -143,6 +144,8 @@ class Columns:
         return Columns(product(self.plain, matrix), tuple(p for p in products if p.right.nnz))
 
     def select(self, columns: Array | slice) -> Columns:
+        if not self.products and not sparse.issparse(self.plain):
+            return Columns(self.plain[:, columns])
         return self.after(selection(columns, self.shape[1]).T)
 
     def dot(self, weights: Mat) -> Array:
@@ -155,7 +158,10 @@ class Columns:
 
     def tdot(self, fields: Array) -> Array:
         """selfᵀ @ fields."""
-        return np.asarray(sum((p.tdot(fields) for p in self.products), self.plain.T @ fields))
+        parts = [p.tdot(fields) for p in self.products]
+        if not parts or nonzeros(self.plain):
+            parts.append(self.plain.T @ fields)
+        return np.asarray(sum(parts[1:], parts[0]))
 
     def take(self, columns: Array) -> Array:
         return self.dot(selection(columns, self.shape[1]).T)
@@ -165,7 +171,8 @@ class Columns:
 
     def settled(self) -> Columns:
         """Multiplied out, if that is small."""
-        if not self.products or self.shape[0] * self.shape[1] <= CHUNK / 2:
+        kronecker = any(not p.paired for p in self.products)  # which is far cheaper to apply than its matrix
+        if not self.products or self.shape[0] * self.shape[1] <= (SMALL if kronecker else CHUNK / 2):
             return Columns(self.matrix())
         return Columns(sparse.csc_array(self.plain), self.products)
 

@@ -32,7 +32,7 @@ from ..dsl.terms import (
 from .bases.axis import Basis
 from .bases.nodal import Face
 from .bases.trigonometric import Fourier
-from .columns import CHUNK, Columns
+from .columns import Columns
 from .kernels import convolution, fourier_coefficients, fourier_convolution, kernel_matrix, shift_matrix, translate
 from .limits import require
 from .local import Local, local_factors, local_matrix
@@ -202,13 +202,7 @@ class Assembler:
         assert self.domain is not None
         if isinstance(stage, Local):
             factors = local_factors(stage, source, target)
-            if (
-                factors
-                and first
-                and source.nodes is not None
-                and target.nodes is None
-                and source.size * target.size > CHUNK
-            ):
+            if factors and first and source.nodes is not None and target.nodes is None and len(factors) > 1:
                 return Columns.of_factors([dense(factor) for factor in factors], False, identity(source.size))
             matrix = kron(factors) if factors else local_matrix(stage, source, target)
         elif isinstance(stage, Convolve) and isinstance(target.axes[0], Fourier):

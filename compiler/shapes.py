@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from numpy.polynomial import chebyshev
 
-from ..dsl.expressions import Array, Expr, Z, evaluate, switches
+from ..dsl.expressions import Array, Expr, Norm, Z, evaluate, switches
 from .bases.axis import RADIANS, Axis, Basis
 from .bases.trigonometric import Fourier
 from .matrices import along, identity
@@ -56,7 +56,16 @@ def radial(expression: Expr, dimension: int) -> tuple[tuple[float, ...], Expr] |
         if not np.allclose(values, values[0], rtol=1e-8, atol=1e-11 * size):
             return None
     ray = {z: sp.Float(c) for z, c in zip(Z, centre, strict=False)} | {Z[0]: Z[0] + centre[0] if centre[0] else Z[0]}
-    return centre, expression.xreplace(ray)
+    return centre, _substituted(expression, ray)
+
+
+def _substituted(expression: Expr, values: dict[Expr, Expr]) -> Expr:
+    """`xreplace`, without the attempts to simplify conditions that would take longer than the transform."""
+    if not expression.args:
+        return values.get(expression, expression)
+    parts = [_substituted(argument, values) for argument in expression.args]
+    slow = isinstance(expression, sp.Function | sp.Rel) and not isinstance(expression, Norm)
+    return expression.func(*parts, evaluate=False) if slow else expression.func(*parts)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -98,7 +98,7 @@ def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Array:
         return known[node]
 
     def compute(node: Expr) -> Any:
-        if node in (sp.true, sp.false):
+        if node is sp.true or node is sp.false:
             return bool(node)
         if node.is_Atom:
             return float(node) if node.is_extended_real else np.nan
