@@ -15,7 +15,9 @@ from .bases.axis import Basis
 from .limits import require
 from .matrices import Mat, identity, pattern_of
 from .operators import Assembler, Layout
-from .plant import Signals, over_time, rows_of
+from .schedule import over_time
+from .signals import Signals
+from .weak import rows_of
 
 SLACK = 1e-9
 

@@ -20,9 +20,11 @@ from .matrices import dense, nonzeros
 from .norms import assemble_output
 from .operators import Assembler, Layout, size_of
 from .patterns import Pattern, find_patterns
-from .plant import Schedule, Signals, assemble_plant
+from .plant import assemble_plant
 from .program import Channels, Program
 from .resolution import Resolution
+from .schedule import Schedule
+from .signals import Signals
 
 SPARE = 1e-3  # the strength of the spare channels, beside that of the strongest true one
 

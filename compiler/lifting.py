@@ -16,8 +16,8 @@ from ..dsl.expressions import Array
 from .columns import Columns
 from .limits import require
 from .matrices import Mat, dense, identity, nonzeros
-from .plant import Schedule
 from .program import Program
+from .schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ def rows(program: Program, C: Schedule[Mat], D: Schedule[Mat]) -> Iterator[Array
     """For each time that counts, z[t] as a map from all inputs and all strikes."""
     m, lags = program.sizes[1], program.lags()
     times, channels = program.strikes
-    for t, x in zip(range(program.last + 1), states(program), strict=False):
+    for t, x in zip(range(program.steps), states(program), strict=False):
         z = np.array(C(t) @ x)
         z[:, m * lags + np.flatnonzero((times == t) & program.channels.rough[channels])] = 0
         if t < lags:
@@ -71,7 +71,7 @@ def joint_gram(
     places = np.concatenate([np.tile(np.arange(m), lags), G.shape[1] + channels])
     strides = np.repeat([m, p], [m * lags, len(times)])
     total = np.zeros((size, size))
-    for t in range(program.last + 1):
+    for t in range(program.steps):
         begun = np.flatnonzero(starts <= t)
         at = (places + (t - starts) * strides)[begun]
         total[np.ix_(begun, begun)] += by_lag[np.ix_(at, at)]
@@ -104,7 +104,7 @@ def open_loop_energy(program: Program, C: Schedule[Mat]) -> float:
     if not program.varies:
         return _energy(program, _free_responses(program, C(0)))
     total, future = 0.0, sparse.csr_array((program.sizes[0],) * 2)
-    for t in reversed(range(program.last + 1)):
+    for t in reversed(range(program.steps)):
         now, E = C(t).T @ C(t), program.plant.E(t)
         total += E.select(program.striking(t)).energy(future) + E.select(
             program.striking(t) & ~program.channels.rough

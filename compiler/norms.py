@@ -17,9 +17,10 @@ from .bases.choice import Spaces, image_space
 from .distances import Distances, places
 from .matrices import Mat, compact, identity, kron, zeros
 from .operators import Layout, size_of
-from .plant import Schedule, over_time, rows_of
 from .quadrature import Rule, sample
+from .schedule import Schedule, over_time
 from .shapes import rule_for
+from .weak import rows_of
 
 OVERSAMPLING = (6, 2, 1)  # points for each basis function at which `l1` looks for the peak of a field, by dimension
 

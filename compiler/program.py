@@ -14,8 +14,10 @@ from ..dsl.model import Model, Summand
 from .matrices import Mat, compact, selection, stack
 from .norms import Output
 from .patterns import Patterns
-from .plant import Plant, Schedule, Signals
+from .plant import Plant
 from .resolution import Resolution
+from .schedule import Schedule
+from .signals import Signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,11 @@ class Program:
         """The last time at which the state counts."""
         return self.lags() - self.model.fir
 
+    @property
+    def steps(self) -> int:
+        """The number of times at which the state counts, and so of the block rows of a map."""
+        return self.last + 1
+
     def striking(self, time: int) -> Array:
         """Which channels strike at a time."""
         return ~self.channels.once & (not self.model.fir) | (time == 0)
@@ -112,7 +119,7 @@ class Program:
     @functools.cached_property
     def schedule(self) -> Array:
         """`striking`, with a row for each time that counts."""
-        return np.array([self.striking(time) for time in range(self.last + 1)])
+        return np.array([self.striking(time) for time in range(self.steps)])
 
     @functools.cached_property
     def strikes(self) -> tuple[Array, Array]:

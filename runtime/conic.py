@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.emit.arrays import arrays, on_states, typical_cost
+from ..compiler.emit.arrays import arrays, typical_cost
 from ..compiler.emit.form import Form, choose_form, require_solvable
 from ..compiler.emit.source import source
 from ..compiler.limits import require
+from ..compiler.masks import on_states
 from ..compiler.matrices import compact, dense
 from ..compiler.program import Program, Window
 from ..dsl.errors import Infeasible, NotConverged, Notice
@@ -95,7 +96,7 @@ def solve_conic(program: Program, workers: Workers) -> Optimum:
 
 def _require_factor(program: Program) -> None:
     """The SLP ties each entry to its row and its column, so the solver's factor fills in. Out of memory, it aborts."""
-    (n, m, _, q), patterns, steps = program.sizes, program.patterns, program.last + 1
+    (n, m, _, q), patterns, steps = program.sizes, program.patterns, program.steps
     maps = on_states(program, patterns.xw), on_states(program, patterns.uw), patterns.xy, patterns.uy
     sizes = n * n, m * n, n * q, m * q
     entries = steps * sum(pattern.starts.nnz if pattern else size for pattern, size in zip(maps, sizes, strict=True))

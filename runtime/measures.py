@@ -29,7 +29,7 @@ def unit_weights(program: Program, channels: Array) -> Array:
 def _responses(program: Program, maps: Maps) -> Iterator[tuple[int, Array, Array, Array]]:
     """The strike time, some channels, and their x and u, until every strike is covered."""
     step = max(1, CHUNK // (program.sizes[0] * (program.lags() + 1)))
-    for strike in range(program.last + 1):
+    for strike in range(program.steps):
         channels = np.flatnonzero(program.striking(strike) & ~program.channels.spare)
         for start in range(0, len(channels), step):
             some = channels[start : start + step]
@@ -40,7 +40,7 @@ def _outputs(program: Program, output: Output, maps: Maps) -> Iterator[tuple[int
     """The strike time, some channels, and their z[lag, entry, channel]."""
     for strike, channels, x, u in _responses(program, maps):
         x[0][:, program.channels.rough[channels]] = 0
-        lags = range(program.last + 1 - strike)
+        lags = range(program.steps - strike)
         z = [output.C(strike + lag) @ x[lag] + (output.D(strike + lag) @ u[lag] if lag < len(u) else 0) for lag in lags]
         yield strike, channels, np.array(z)
 
@@ -72,13 +72,11 @@ def measure(program: Program, output: Output, maps: Maps) -> float:
     if kind == "leak":
         return float(leaks(program, output, maps).max())
     if kind == "l1":
-        sums = np.zeros((program.last + 1, output.C(0).shape[0]))
+        sums = np.zeros((program.steps, output.C(0).shape[0]))
         for strike, channels, z in blocks:
             sums[strike:] += np.abs(z) @ program.channels.widths[channels]
         return float((sums.sum(axis=0) if fir else sums).max())
-    require(
-        3.0 * (program.last + 1) * output.C(0).shape[0] * len(program.strikes[0]), "this measure", output.measure.span
-    )
+    require(3.0 * program.steps * output.C(0).shape[0] * len(program.strikes[0]), "this measure", output.measure.span)
     whole = np.concatenate([np.pad(z, ((strike, 0), (0, 0), (0, 0))) for strike, _, z in blocks], axis=2)
     return peak_gain(whole) if fir else float(np.linalg.norm(whole.reshape(-1, whole.shape[2]), 2))
 

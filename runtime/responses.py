@@ -49,7 +49,7 @@ def respond(program: Program, maps: Maps, name: str, weights: Array, strike: int
     """One signal's response to combinations of the channels, indexed [lag, entry, combination]."""
     layout = program.signals.holding(name)
     x, u = maps.respond(program, weights * program.striking(strike)[:, None], strike)
-    return (x[: program.last + 1 - strike] if layout is program.signals.x else u)[:, layout.rows(name)]
+    return (x[: program.steps - strike] if layout is program.signals.x else u)[:, layout.rows(name)]
 
 
 def response(program: Program, maps: Maps, name: str, source: str | None, strike: int) -> Array:

@@ -12,44 +12,14 @@ from scipy import linalg, sparse
 from ...dsl.expressions import Array
 from .. import lifting
 from ..columns import Columns
+from ..masks import allowed, allowed_gains, every, on_states
 from ..matrices import Mat, compact, dense, identity, inner, selection
 from ..norms import Output
-from ..patterns import Pattern
-from ..plant import Schedule
 from ..program import Program
+from ..schedule import Schedule
 from .form import Form
 
 Data = dict[str, Mat]
-
-
-def steps(program: Program) -> int:
-    """The number of block rows of a map."""
-    return program.last + 1
-
-
-def allowed(
-    pattern: Pattern | None, shape: tuple[int, int], rows: int, valid: int, sources: tuple[Array, Array]
-) -> Mat:
-    """The entries of a map over time that may be nonzero, where only its first `valid` block rows can be."""
-    times, channels = sources
-    starts = sparse.coo_array(pattern.starts[:, channels] if pattern else np.ones((shape[0], len(channels)), dtype=int))
-    time, entry = np.nonzero(starts.data + times[starts.col] <= np.arange(1, valid + 1)[:, None])
-    places = (time * shape[0] + starts.row[entry], starts.col[entry])
-    return sparse.csr_array((np.ones(len(entry), dtype=bool), places), shape=(rows * shape[0], len(channels)))
-
-
-def every(program: Program, count: int, times: int) -> tuple[Array, Array]:
-    """The columns of a map from `count` sources that act at each time, or at time 0 under `fir`."""
-    time, source = np.indices((1 if program.model.fir else times, count)).reshape(2, -1)
-    return time, source
-
-
-def on_states(program: Program, pattern: Pattern | None) -> Pattern | None:
-    """A pattern from the disturbances as one from the states, if each state has a channel of its own."""
-    E, n = sparse.csr_array(program.plant.E(0).matrix()), program.sizes[0]
-    own = np.all(np.diff(E.indptr) == 1) and len(np.unique(E.indices)) == n and not program.plant.E.varies
-    repeats = program.model.fir or not program.channels.once[E.indices].any()
-    return pattern.restrict(slice(None), E.indices) if pattern and own and repeats else None
 
 
 def arrays(program: Program, form: Form) -> Data:
@@ -85,7 +55,7 @@ def _over_time(schedule: Schedule[Mat], count: int) -> Mat:
 
 def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
     (n, m, p, q), plant, patterns = program.sizes, program.plant, program.patterns
-    rows, lags, strikes = steps(program), program.lags(), program.strikes
+    rows, lags, strikes = program.steps, program.lags(), program.strikes
     picked = selection(strikes[0] * p + strikes[1], rows * p).T
 
     def at_strikes(schedule: Schedule[Mat]) -> Mat:
@@ -127,13 +97,14 @@ def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
 
 
 def _eliminated(program: Program, form: Form) -> Iterator[tuple[str, Mat]]:
-    (_, m, p, q), lags, strikes = program.sizes, program.lags(), program.strikes
+    _, m, p, _ = program.sizes
+    lags, strikes = program.lags(), program.strikes
     data: Data = {}
     for k, output in enumerate(program.outputs, 1):
         data |= _compressed(program, output, k)
     if program.sensed:
         data["Y"] = lifting.sensor_rows(program)
-        data["allowed_uy"] = allowed(program.patterns.uy, (m, q), lags, lags, every(program, q, lags))
+        data["allowed_uy"] = allowed_gains(program, program.patterns.uy)
     if form.mixed:
         responses = [name for name in data if name[0] == "F"]
         mix, strikes = _mix(program, np.vstack([data[name] for name in responses]), data.get("Y"))

@@ -9,10 +9,9 @@ from pathlib import PurePath
 from ...dsl.model import Summand
 from ..matrices import Mat, identity, nonzeros
 from ..norms import Output
-from ..plant import Schedule
 from ..program import Program
+from ..schedule import Schedule
 from . import templates
-from .arrays import steps
 from .form import Form
 
 
@@ -25,7 +24,7 @@ def source(program: Program, form: Form) -> str:
         total += f" ** {_number(power / 2)}"
     if model.objective.constant:
         total += f" + {_number(model.objective.constant)}"
-    rows = program.lags() if form.eliminated else steps(program)
+    rows = program.lags() if form.eliminated else program.steps
     return templates.PROGRAM.format(
         model="\n".join(_comment(line) for line in _statements(program)),
         about=textwrap.fill(_about(program, form), 116),

@@ -44,7 +44,7 @@ def obstacle(program: Program) -> tuple[str, Span] | None:
 
 def pays(program: Program) -> bool:
     """Whether the conic program would be one large piece, while the maps are local enough to have small columns."""
-    (n, m, _, q), steps = program.sizes, program.last + 1
+    (n, m, _, q), steps = program.sizes, program.steps
     columns = (n + q) * (1 if program.model.fir else steps) if program.sensed else len(program.strikes[0])
     size = (n + m) * steps * columns
     if size < SLOW or not program.patterns or obstacle(program) or separation(program):

@@ -106,7 +106,7 @@ def reach(program: Program, sources: Sources) -> Iterator[Mat]:
         return sparse.csr_array((np.ones(kept.sum()), (rows[kept], columns[kept])), shape=tap.shape)
 
     x, u = pattern_of(sources.injection(program, t) for t in times), zeros(m, count)
-    for lag in range(program.last + 1):
+    for lag in range(program.steps):
         answer = sparse.csr_array(free.allowed(lag) if free else np.ones((m, width)), dtype=float)
         if sensed:
             answer = sparse.hstack([u[:, :n] @ A + answer @ C, answer], format="csr")

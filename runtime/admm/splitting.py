@@ -63,13 +63,13 @@ def _over_time(program: Program, blocks: Callable[[int], list[list[Mat]]]) -> Ma
     def at(t: int) -> Mat:
         return sparse.block_array([[sparse.csr_array(block) for block in row] for row in blocks(t)])
 
-    return sparse.block_diag([at(t) for t in range(program.last + 1)], format="csr")
+    return sparse.block_diag([at(t) for t in range(program.steps)], format="csr")
 
 
 def _columns(
     program: Program, sources: Sources, entries: Entries, of_target: Array, of_source: Array
 ) -> tuple[list[tuple[Line, Array]], list[Peak], int]:
-    (n, m, _, _), plant, steps, model = program.sizes, program.plant, program.last + 1, program.model
+    (n, m, _, _), plant, steps, model = program.sizes, program.plant, program.steps, program.model
     unscale, gains = sparse.diags_array(np.tile(1 / of_target, steps)), sources.gain / of_source
 
     def lifted(output: Output) -> Mat:
@@ -119,7 +119,7 @@ def _rows(
     program: Program, sources: Sources, entries: Entries, of_target: Array, of_source: Array
 ) -> Iterator[tuple[Line, Array]]:
     """Under `fir` a row of taps is the last block row of the map over time, so one matrix serves both horizons."""
-    (n, m, _, q), plant, steps, own = program.sizes, program.plant, program.last + 1, len(sources.own)
+    (n, m, _, q), plant, steps, own = program.sizes, program.plant, program.steps, len(sources.own)
 
     def now(t: int) -> list[list[Mat]]:
         strikes = sparse.diags_array(1.0 * (program.striking(t) | program.model.fir)[sources.own], shape=(own, own))

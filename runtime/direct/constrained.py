@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...compiler.limits import require
-from ...compiler.plant import Schedule
 from ...compiler.program import Program
+from ...compiler.schedule import Schedule
 from ...dsl.errors import Infeasible
 from ...dsl.expressions import Array
 from .algebra import pseudo_inverse

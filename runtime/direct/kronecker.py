@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ...compiler.emit.arrays import allowed, every
 from ...compiler.lifting import moments, sensor_rows
 from ...compiler.limits import require
+from ...compiler.masks import allowed_gains
 from ...compiler.matrices import dense
 from ...compiler.program import Program
 from ...dsl.expressions import Array
@@ -30,10 +30,8 @@ def solve_sensed(program: Program) -> tuple[Array, float] | None:
     H, S, pull = gram.GG, Y @ Y.T, -gram.GF @ Y.T
     if not (np.isfinite(H).all() and np.isfinite(S).all() and trustworthy(gram, gram.energy, lags)):
         return None
-    free = dense(allowed(program.patterns.uy, (m, q), lags, lags, every(program, q, lags)))
-    uy = _conjugate_gradients(
-        H, S, pull, free, dense(allowed(None, (m, q), lags, lags, every(program, q, lags))), gram.energy
-    )
+    free = dense(allowed_gains(program, program.patterns.uy))
+    uy = _conjugate_gradients(H, S, pull, free, dense(allowed_gains(program, None)), gram.energy)
     if uy is None:
         rows, columns = np.nonzero(free)
         require(4.0 * len(rows) ** 2, f"the Hessian of {len(rows)} gains", program.model.horizon_span)

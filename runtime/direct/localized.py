@@ -12,8 +12,8 @@ from ...compiler.correlation import Correlations
 from ...compiler.lifting import Moments, moments
 from ...compiler.matrices import Mat, dense
 from ...compiler.patterns import NEVER, Pattern
-from ...compiler.plant import Schedule
 from ...compiler.program import Program, Window
+from ...compiler.schedule import Schedule
 from ...compiler.windows import by_disturbance, entries_of
 from ...dsl.expressions import Array
 from ..maps import Patch, Patches

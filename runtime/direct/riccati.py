@@ -10,8 +10,8 @@ from scipy import sparse
 
 from ...compiler.limits import require
 from ...compiler.matrices import Mat, components, dense, gather, nonzeros, scatter
-from ...compiler.plant import Schedule
 from ...compiler.program import Program
+from ...compiler.schedule import Schedule
 from ...dsl.expressions import Array
 from ..maps import Gains, Observer
 from .algebra import pseudo_inverse
@@ -125,7 +125,7 @@ def regulator(program: Program, frame: Array | None) -> tuple[Gains, float, list
     def charge(t: int, weight: Mat, channels: Array) -> float:
         return (struck(t) if channels.all() else struck(t).select(channels)).energy(weight) if channels.any() else 0.0
 
-    total = sum(charge(t, stages(t).Q, program.striking(t) & ~rough) for t in range(program.last + 1))
+    total = sum(charge(t, stages(t).Q, program.striking(t) & ~rough) for t in range(program.steps))
     gains, hessians = [], []
     for t, K, future, H in _recursion(program, stages):
         total += charge(t, future, program.striking(t))

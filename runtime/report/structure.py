@@ -108,7 +108,7 @@ def _pattern(program: Program, name: str, pattern: Pattern) -> str:
     count = sources if sources <= SOURCES else 60
     first = (sources - count) // 2
     entries = sparse.coo_array(pattern.starts[:, first : first + count])
-    end = program.last + 1 if target == "state" else program.lags()
+    end = program.steps if target == "state" else program.lags()
     ever = entries.data <= end
     rows, columns, lags = entries.row[ever], entries.col[ever], entries.data[ever] - 1
     shown = np.arange(targets) if count == sources or not len(rows) else np.unique(rows)

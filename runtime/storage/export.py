@@ -107,7 +107,7 @@ def _matrices(solution: Solution) -> Iterator[tuple[str, Callable[[], Mat]]]:
 
 def _lifted(program: Program, maps: Maps, which: int) -> Mat:
     """Φx (0) or Φu (1): a block row for each time, and a column for each strike."""
-    size, steps, count = program.sizes[which], (program.last + 1, program.lags())[which], len(program.strikes[0])
+    size, steps, count = program.sizes[which], (program.steps, program.lags())[which], len(program.strikes[0])
     columns = np.cumsum(program.schedule).reshape(program.schedule.shape) - 1
     parts, held = [], 0
     for strike, entries, channels, block in _blocks(program, maps, which):
