@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..dsl import Model
-from ..runtime.refinement import FLOOR
+from ..runtime.probes import FLOOR
 
 MOST_STEPS = 10
 

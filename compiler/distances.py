@@ -38,7 +38,7 @@ class Distances:
         ends = [places(self.model, self.signals.holding(name), name) for name in (target, source)]
         if ends[0] is not None and ends[1] is not None:
             return self.in_space(ends[0], ends[1], reach, norm, span)
-        if any(signal.size is None for signal in self.model.named("state")):
+        if self.model.has_field("state"):
             homeless = source if ends[1] is None else target
             raise ModelError(
                 f"`{homeless}` has no place, so there is no distance to it",

@@ -136,7 +136,7 @@ def extent(model: Model, window: float | None = None) -> Box:
             places = [np.tile([-window, window], (d, 1))]
         half = np.hypot(np.diff(near)[:, 0] / 2, SIGMAS * np.sqrt(variance))
         boxes += [place + near.mean(axis=1, keepdims=True) + np.outer(half, [-1, 1]) for place in places]
-    if any(signal.size is None for signal in model.named("output")) or not boxes:
+    if model.has_field("output") or not boxes:
         boxes.append(np.array(model.domain.box))
     whole = _hull(boxes) + _hull(drifts)
     # Sensors and kernels of the dynamics see a little past the last shape; the margin also leaves a seam to check.

@@ -105,7 +105,7 @@ def find_patterns(model: Model, distances: Distances) -> Patterns:
 
 def _check_confinable(model: Model, rule: Structure) -> None:
     fields = [name for name in rule.signals if model.signals[name].is_field_state]
-    if fields and rule.kind != "delay" and all(signal.size is not None for signal in model.named("input")):
+    if fields and rule.kind != "delay" and not model.has_field("input"):
         raise ModelError(
             f"finitely many actuators cannot hold the field `{fields[0]}` at zero outside a region",
             rule.span,

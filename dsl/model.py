@@ -181,6 +181,10 @@ class Model:
         """The signals of one role, in the order of their declaration."""
         return tuple(signal for signal in self.signals.values() if signal.role == role)
 
+    def has_field(self, role: Role) -> bool:
+        """Whether a signal of this role is a field."""
+        return any(signal.size is None for signal in self.named(role))
+
     @property
     def measures(self) -> tuple[Measure, ...]:
         """Every measure, those of the objective first."""

@@ -40,7 +40,7 @@ class Bench:
             region = tuple(zip(ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0), strict=True))
         elif model.domain and model.domain.kind == "open":
             region = program.resolution.cell
-        if region and any(signal.size is None for signal in model.named("input")):
+        if region and model.has_field("input"):
             # A field input reaches to the edge of the cell, and what it sets off there needs room.
             region = tuple((low - (high - low) / 3, high + (high - low) / 3) for low, high in region)
         bases = [space for space in program.signals.x.spaces.values() if isinstance(space, Basis)]

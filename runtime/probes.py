@@ -14,6 +14,7 @@ from ..compiler.shapes import project
 from ..dsl.expressions import Array, Expr, Z
 from ..dsl.model import Domain
 
+FLOOR = 1e-6  # a state below this share of the peak is too faint to have a relative error of its own
 PLACES = ((0.37, 0.58, 0.45), (0.62, 0.41, 0.56))  # of the bumps, as shares of the box
 
 

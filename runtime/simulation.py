@@ -14,8 +14,7 @@ from ..dsl.expressions import Array, Z, evaluate
 from .loop import Bench
 from .maps import Maps
 from .physical import Values
-from .probes import Probe, probes, sites_of
-from .refinement import FLOOR
+from .probes import FLOOR, Probe, probes, sites_of
 from .runs import Law, Run
 
 LEVELS = range(-1, 6)

@@ -13,7 +13,7 @@ from ...dsl.expressions import Array
 from ...dsl.model import Model
 from ..plots.scene import Scene, Track
 from ..plots.style import number
-from ..refinement import FLOOR
+from ..probes import FLOOR
 from ..solution import Solution
 from .drawing import MOST_POINTS, Axes, even, extremes, legend
 

@@ -1,0 +1,103 @@
+"""Refine the basis until the closed-loop response meets the tolerance, and say so when it cannot.
+
+trials     one solve in one basis, and how its response differs from another's
+forecasts  the error that is left, how much finer to go, and how much room there is
+failures   what to say when the cost diverges or the error stalls
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ...compiler.bases.axis import Basis
+from ...compiler.driver import compile_at
+from ...compiler.limits import TooLarge
+from ...compiler.program import Program
+from ...compiler.resolution import GROWTH, Resolution, first_resolution, is_fixed
+from ...compiler.symbolic.wellposed import check_boundaries
+from ...dsl.errors import NotConverged, Notice
+from ...dsl.model import Model
+from ..maps import Optimum
+from ..progress import announce
+from .failures import diverging, stalled
+from .forecasts import diverges, forecast, out_of_reach, room_to_grow
+from .trials import Level, Trial, change, run_trial, share_at_seam
+
+__all__ = ["Level", "Refined", "basis_label", "refine"]
+
+MOST_TRIALS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    program: Program
+    levels: tuple[Level, ...] = ()
+    optimum: Optimum | None = None  # if the last trial happened to solve the program itself
+
+
+def refine(model: Model) -> Refined:
+    check_boundaries(model)
+    resolution = first_resolution(model)
+    if is_fixed(model):
+        return Refined(compile_at(model, resolution))
+    trials: list[Trial] = []  # the last five in the present period
+    changes: list[float] = []
+    levels: list[Level] = []
+    for _ in range(MOST_TRIALS):
+        trial = _next_trial(model, resolution, trials, levels)
+        error: float | None = None
+        factor: float | None = GROWTH
+        trials = [*trials[-4:], trial]
+        if len(trials) > 1:
+            changes.append(change(trials[-2], trial))
+            error, factor = forecast(trials, changes, model)
+        levels.append(Level(basis_label(trial.program), trial.program.sizes[0], trial.total, error))
+        if diverges(trials, model):
+            raise diverging(trials)
+        seam = share_at_seam(trial) if error is not None and model.domain and model.domain.kind == "open" else 0.0
+        if error is not None and _needs_longer_period(model, seam, error):
+            resolution = trials[-2].program.resolution.wider()
+            trials, changes = [], []
+        elif factor is None:
+            return Refined(_warn_of_wrapping(trial.program, seam), tuple(levels), trial.optimum)
+        else:
+            room = room_to_grow(trial.program)
+            if out_of_reach(factor, room, changes):
+                break
+            resolution = resolution.finer(min(factor, 2, room))
+    raise stalled(trial.program, model, levels)
+
+
+def basis_label(program: Program) -> str:
+    spaces = (*program.signals.x.spaces.values(), *program.signals.u.spaces.values())
+    return next((space.label for space in spaces if isinstance(space, Basis)), "")
+
+
+def _next_trial(model: Model, resolution: Resolution, trials: list[Trial], levels: list[Level]) -> Trial:
+    """The trial at a resolution. If it fails, those before it may tell the cause better than its own error."""
+    announce(f"refining the basis: {' × '.join(map(str, resolution.modes))} modes")
+    try:
+        return run_trial(compile_at(model, resolution))
+    except TooLarge:
+        if len(levels) < 2:
+            raise
+        raise stalled(trials[-1].program if trials else None, model, levels) from None
+    except NotConverged:
+        if len(trials) > 1 and trials[-1].total > 2 * trials[-2].total:
+            raise diverging(trials) from None
+        raise
+
+
+def _needs_longer_period(model: Model, seam: float, error: float) -> bool:
+    """Whether the period is ours to choose, and more reaches its seam than the error of the basis accounts for."""
+    fixed = model.basis and (model.basis.period or model.basis.family == "grid")
+    is_open = model.domain is not None and model.domain.kind == "open"
+    return is_open and not fixed and seam > max(model.tolerance / 2, min(error / 2, 0.05))
+
+
+def _warn_of_wrapping(program: Program, seam: float) -> Program:
+    basis = program.model.basis
+    if seam > program.model.tolerance and basis and basis.period:
+        notice = Notice("the response wraps round this period", basis.span, "lengthen it, or leave it out")
+        return replace(program, notices=(*program.notices, notice))
+    return program

@@ -1,0 +1,41 @@
+"""The errors of a refinement that fails, each with the likeliest cause."""
+
+from __future__ import annotations
+
+from ...compiler.driver import rough_terms
+from ...compiler.program import Program
+from ...dsl.errors import NotConverged
+from ...dsl.model import Model
+from .trials import Level, Trial
+
+
+def diverging(trials: list[Trial]) -> NotConverged:
+    program = trials[-1].program
+    costs = ", ".join(f"{trial.total:.3g}" for trial in trials)
+    message = f"the cost diverges as the basis is refined ({costs}, …)"
+    if program.notices:
+        notice = program.notices[0]
+        return NotConverged(f"{message}: {notice.message}", notice.span, notice.help)
+    if rough := rough_terms(program.model):
+        remedy = "nothing smooths this source enough to give it a finite cost; give it a shape of some width"
+        return NotConverged(message, rough[0].span, remedy)
+    remedy = "the response is too rough for the measures; smooth the sources, or measure fewer derivatives"
+    return NotConverged(message, program.model.objective.span, remedy)
+
+
+def stalled(program: Program | None, model: Model, levels: list[Level]) -> NotConverged:
+    if program and program.notices:
+        notice = program.notices[0]
+        return NotConverged(f"the basis does not converge: {notice.message}", notice.span, notice.help)
+    last = next((level for level in reversed(levels) if level.error is not None), levels[-1])
+    message = f"the basis does not reach the tolerance {model.tolerance:g}"
+    if last.error is not None:
+        message += f": with {last.basis} the response is still off by about {last.error:.2g}"
+    if len(levels) > 1 and levels[-2].cost:
+        message += f", and the cost moves by {abs(levels[-1].cost / levels[-2].cost - 1):.1g}"
+    assert model.domain is not None
+    return NotConverged(
+        message,
+        model.basis.span if model.basis else model.domain.span,
+        "jumps and point sources converge slowly; raise `tolerance`, or fix the modes with `basis` to accept the error",
+    )

@@ -1,0 +1,147 @@
+"""One solve in one basis: how it answers the probes, and how that differs from the answer in another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...compiler.bases.axis import Basis
+from ...compiler.emit.form import choose_form, require_solvable
+from ...compiler.local import Local, local_factors
+from ...compiler.matrices import along
+from ...compiler.patterns import Patterns
+from ...compiler.program import Program, Window
+from ...compiler.quadrature import gauss, merge
+from ...dsl.expressions import Array
+from .. import direct
+from ..direct.constrained import Unreachable
+from ..direct.localized import SHARED
+from ..maps import OpenLoop, Optimum
+from ..probes import FLOOR, probes, sites_of
+from ..workers import Workers
+
+SEAM = 0.02  # the share of the period, on each side of the seam, that the response must not reach
+SKETCH = 6  # combinations of the channels on which two bases are compared
+OVERFLOW = 1e100  # a response this large has blown up, and is left out of the comparison
+
+
+@dataclass(frozen=True)
+class Level:
+    """One basis that was tried: its name, its number of coefficients, and the estimated error of its response."""
+
+    basis: str
+    size: int
+    cost: float
+    error: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    program: Program
+    total: float
+    x: Array  # [lag, coefficient, probe], in the closed loop and then in the open one
+    sizes: Array  # the norm of x at each lag, kept above the floor
+    centres: Array | None
+    optimum: Optimum | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Proxy:
+    """The sum of squares that a trial solves in place of a program."""
+
+    program: Program
+    exact: bool  # whether its optimum is that of the program itself
+    channels: Array  # those of the program that it keeps
+    weights: Array  # [kept channel, probe]
+    centres: Array | None = None  # where each probe strikes, in a windowed program
+
+
+def run_trial(program: Program) -> Trial:
+    """Solve the program, or the sum of squares that stands in for it, and record how it answers the probes."""
+    model, proxy = program.model, _proxy(program)
+    try:
+        maps, total, route = direct.solve_squares(proxy.program, Workers())
+    except Unreachable as error:
+        error.program, error.channel = program, int(proxy.channels[error.channel])
+        raise
+    loops = [maps.respond(proxy.program, proxy.weights)[0]]
+    if not model.fir:
+        # The open loop is compared too: its cost is reported, and a controller may hide from the basis what it cancels.
+        loops.append(OpenLoop().respond(proxy.program, proxy.weights)[0])
+    start = float(np.linalg.norm(program.plant.A(0) @ loops[0][0]))
+    responses = [x[1:] for x in loops]
+    sizes = []
+    for x in responses:
+        norms = np.sqrt(np.einsum("lic,lic->l", x, x))
+        sound = norms < OVERFLOW
+        x[~sound] = 0
+        peaks = np.maximum.accumulate(np.fmax(norms, max(start, 1e-290)))
+        sizes.append(np.where(sound, np.maximum(norms, FLOOR * peaks), np.inf))
+    optimum = Optimum(maps, program.cost_of_squares(total), route) if proxy.exact else None
+    # The gain from white noise may be finite where its sum of squares is not, so there only the probes can judge.
+    if model.has_field("disturbance") and all(measure.kind in ("hinf", "l1") for measure in model.measures):
+        total = 0.0
+    return Trial(program, total, np.concatenate(responses), np.concatenate(sizes), proxy.centres, optimum)
+
+
+def _proxy(program: Program) -> _Proxy:
+    windowed = program.resolution.windowed
+    sampled = windowed or _has_many_windows(program)
+    most = SKETCH if sampled else 64
+    found, weights, _ = probes(program, 3 if windowed else most)
+    exact = direct.obstacle(program) is None
+    if not exact:
+        require_solvable(program, choose_form(program))
+    if sampled:
+        assert program.patterns.uw is not None
+        channels = np.flatnonzero(weights.any(axis=1))
+        centres = sites_of(program, found) if windowed else None
+        inputs = np.unique(np.concatenate([[0], *(program.patterns.uw.column(int(j))[0] for j in channels)]))
+        return _Proxy(program.restrict(Window(channels, inputs)), False, channels, weights[channels], centres)
+    if program.sensed and not exact:
+        program = replace(program, model=replace(program.model, fir=False), patterns=Patterns(uy=program.patterns.uy))
+    if len(found) > SKETCH:
+        weights = weights @ np.random.default_rng(0).normal(size=(len(found), SKETCH))
+    return _Proxy(program, exact, np.arange(program.sizes[2]), weights)
+
+
+def _has_many_windows(program: Program) -> bool:
+    """Where each of many disturbances has a window to solve, a few stand for all until the basis is chosen."""
+    if not program.patterns.uw or program.sensed or program.model.has_field("disturbance"):
+        return False
+    _, m, p, _ = program.sizes
+    return m * program.lags() > SHARED and p > 2 * SKETCH
+
+
+def change(coarse: Trial, fine: Trial) -> float:
+    """The largest relative difference of the two responses over the steps."""
+    squares = np.zeros(len(fine.x))
+    for name, space in fine.program.signals.x.spaces.items():
+        old = coarse.program.signals.x.spaces[name]
+        before = np.moveaxis(coarse.x[:, coarse.program.signals.x.rows(name)], 1, 0)
+        if isinstance(space, Basis) and isinstance(old, Basis):
+            factors = local_factors(Local(), old, space) or []
+            before = along(factors, before.reshape(*old.shape, -1)).reshape(space.size, len(fine.x), -1)
+        difference = fine.x[:, fine.program.signals.x.rows(name)] - np.moveaxis(before, 0, 1)
+        squares += np.einsum("lic,lic->l", difference, difference)
+    return float(np.max(np.sqrt(squares) / fine.sizes))
+
+
+def share_at_seam(trial: Trial) -> float:
+    """The largest share of the response's norm that lies near the seam of the period."""
+    worst = np.zeros(len(trial.x))
+    for name, space in trial.program.signals.x.spaces.items():
+        if isinstance(space, Basis):
+            x = trial.x[:, trial.program.signals.x.rows(name)].reshape(len(trial.x), *space.shape, -1)
+            for k, axis in enumerate(space.axes):
+                width = SEAM * axis.length
+                rule = gauss(merge(axis.low, axis.low + width, axis.edges(axis.low, axis.low + width)))
+                nodes = np.append(rule.nodes, axis.low + axis.high - rule.nodes)
+                squares = np.zeros(len(x))
+                for probe in range(x.shape[-1]):
+                    table = axis.table(nodes + (0 if trial.centres is None else trial.centres[probe, k]))
+                    values = np.moveaxis(along([None] * (k + 1) + [table], x[..., probe]), k + 1, -1)
+                    squares += (values**2 @ np.tile(rule.weights, 2)).reshape(len(x), -1).sum(axis=1)
+                worst = np.maximum(worst, np.sqrt(squares) / trial.sizes)
+    return float(worst.max())
