@@ -24,10 +24,11 @@ def choose_backend(program: Program, backend: str) -> str:
 
     if backend == "auto":
         return "admm" if admm.pays(program) else "cvxpy"
-    if obstacle := admm.obstacle(program) if backend == "admm" else obstacle:
-        raise Unsupported(
-            f"the {backend} back end cannot solve {obstacle[0]}", obstacle[1], "use the back end `auto` or `cvxpy`"
-        )
+    if backend == "admm":
+        obstacle = admm.obstacle(program)
+    if obstacle:
+        what, span = obstacle
+        raise Unsupported(f"the {backend} back end cannot solve {what}", span, "use the back end `auto` or `cvxpy`")
     return backend
 
 

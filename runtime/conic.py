@@ -41,7 +41,8 @@ def _module(text: str) -> dict[str, Any]:
 def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> list[_Piece]:
     import cvxpy
 
-    (program, form, text), pieces = shared, []
+    program, form, text = shared
+    pieces = []
     for window in windows:
         data = arrays(program.restrict(window), form)
         with warnings.catch_warnings():
@@ -63,7 +64,7 @@ def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> li
 
 
 def solve_conic(program: Program, workers: Workers) -> Optimum:
-    form, model = choose_form(program), program.model
+    form = choose_form(program)
     require_solvable(program, form)
     if program.sensed and not form.eliminated:
         _require_factor(program)
@@ -71,32 +72,38 @@ def solve_conic(program: Program, workers: Workers) -> Optimum:
     with warnings.catch_warnings():  # workers that are threads would leave each other's filters behind
         pieces = workers.map(_solve_batch, shared, form.windows)
     maps = _maps(program, form, pieces)
-    claimed = sum(piece.cost for piece in pieces)
-    claimed = program.cost_of_squares(claimed) if program.squares else claimed + model.objective.constant
+    cost = _checked_cost(program, form, maps, sum(piece.cost for piece in pieces))
+    if fault := measures.fault(program, maps):
+        raise _failure(program, fault)
+    route = "the eliminated form" if form.eliminated else "the SLP as written"
+    if len(pieces) > 1:
+        route += f", {len(pieces)} pieces"
+    if all(piece.status == "optimal" for piece in pieces):
+        return Optimum(maps, cost, route)
+    notice = Notice(
+        "the solver stopped short of full accuracy: the cost is that of this controller, and may not be the least",
+        program.model.objective.span,
+    )
+    return Optimum(maps, cost, route, (notice,))
+
+
+def _checked_cost(program: Program, form: Form, maps: Maps, total: float) -> float:
+    """The cost of the maps, which must agree with the total that the solver claims for its pieces."""
+    claimed = program.cost_of_squares(total) if program.squares else total + program.model.objective.constant
     # The responses to thousands of channels, each in thousands of modes, would take longer than the solve.
     many = form.mixed and program.sizes[0] * program.sizes[2] > 1e7
-    cost = (
-        claimed
-        if many and (measures.uncontrolled_cost(program) or np.inf) < 1e7 * claimed
-        else measures.cost(program, maps)
-    )
+    trusted = many and (measures.uncontrolled_cost(program) or np.inf) < 1e7 * claimed
+    cost = claimed if trusted else measures.cost(program, maps)
     floor = 1e-8 * float(typical_cost(program))
     if not program.channels.spare.any() and not abs(cost - claimed) <= measures.AGREEMENT * abs(cost) + floor:
         raise _failure(program, f"it claims the cost {claimed:.6g}, and its maps cost {cost:.6g}")
-    if fault := measures.fault(program, maps):
-        raise _failure(program, fault)
-    rough = any(piece.status != "optimal" for piece in pieces)
-    notice = Notice(
-        "the solver stopped short of full accuracy: the cost is that of this controller, and may not be the least",
-        model.objective.span,
-    )
-    route = "the eliminated form" if form.eliminated else "the SLP as written"
-    return Optimum(maps, cost, route + f", {len(pieces)} pieces" * (len(pieces) > 1), (notice,) * rough)
+    return cost
 
 
 def _require_factor(program: Program) -> None:
     """The SLP ties each entry to its row and its column, so the solver's factor fills in. Out of memory, it aborts."""
-    (n, m, _, q), patterns, steps = program.sizes, program.patterns, program.steps
+    n, m, _, q = program.sizes
+    patterns, steps = program.patterns, program.steps
     maps = on_states(program, patterns.xw), on_states(program, patterns.uw), patterns.xy, patterns.uy
     sizes = n * n, m * n, n * q, m * q
     entries = steps * sum(pattern.starts.nnz if pattern else size for pattern, size in zip(maps, sizes, strict=True))
@@ -141,10 +148,8 @@ def _patch(program: Program, window: Window, values: dict[str, Array]) -> Patch:
     count = len(window.channels)
 
     def by_strike(lifted: Array, size: int, extra: int) -> dict[int, Array]:
-        blocks, responses = (
-            lifted.reshape(-1, size, len(times)) if size else np.zeros((program.lags(), 0, len(times))),
-            {},
-        )
+        blocks = lifted.reshape(-1, size, len(times)) if size else np.zeros((program.lags(), 0, len(times)))
+        responses = {}
         for strike in map(int, np.unique(times)):
             responses[strike] = np.zeros((program.lags(strike) + extra, size, count))
             taken = blocks[strike : strike + len(responses[strike]), :, times == strike]

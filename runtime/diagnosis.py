@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -23,6 +24,8 @@ from .progress import announce
 from .workers import Workers
 
 LONGEST_HORIZON = 200
+MOST_MODES = 500  # that are searched for a stuck one, which takes an SVD for each
+NEGLIGIBLE = 1e-8
 
 
 def explain(program: Program, error: Infeasible) -> Error:
@@ -50,9 +53,9 @@ def _channel(program: Program, channel: int) -> str:
     name, entry = program.signals.w.owner(channel)
     sites, signal = places(program.model, program.signals.w, name), program.model.signals[name]
     label = name if signal.scalar or signal.size is None else f"{name}[{entry}]"
-    return f"the disturbance {label}" + (
-        "" if sites is None else f" at ({', '.join(f'{c:.4g}' for c in sites[entry])})"
-    )
+    if sites is not None:
+        label += f" at ({', '.join(f'{c:.4g}' for c in sites[entry])})"
+    return f"the disturbance {label}"
 
 
 def _feasible(program: Program, model: Model) -> bool:
@@ -88,17 +91,16 @@ def _least(values: Sequence[float], feasible: Callable[[float], bool]) -> float 
 
 def _looser(program: Program, rule: Structure) -> Sequence[float]:
     """The values to try for a constraint, from the nearest to the loosest."""
-    domain, located = (
-        program.model.domain,
-        program.resolution.modes or program.model.named("state")[0].sites is not None,
-    )
+    domain = program.model.domain
+    located = program.resolution.modes or program.model.named("state")[0].sites is not None
     if rule.kind == "delay":
         return list(range(int(min(np.ceil(rule.value), program.model.horizon + 1)) - 1, -1, -1))
     if domain and located:
         step = 10.0 ** np.floor(np.log10(max(domain.lengths) / 100))
         loosest = sum(domain.lengths)
     else:
-        step, loosest = 1 if rule.kind == "radius" else 0.5, program.sizes[0]
+        step = 1 if rule.kind == "radius" else 0.5
+        loosest = program.sizes[0]
     values = np.arange(loosest / step + 1) * step
     return list(values[values > rule.value + 1e-9 * step])
 
@@ -114,10 +116,10 @@ def _structure(program: Program, culprit: str) -> Infeasible:
 
     mended = []
     for rule in model.structure:
-        if (value := _least(_looser(program, rule), lambda value, rule=rule: relaxed(rule, value))) is not None:  # type: ignore[misc]
-            mended.append(
-                (rule, f"the {'longest' if rule.kind == 'delay' else 'smallest'} feasible {rule.kind} is {value:g}")
-            )
+        value = _least(_looser(program, rule), functools.partial(relaxed, rule))
+        if value is not None:
+            nearest = "longest" if rule.kind == "delay" else "smallest"
+            mended.append((rule, f"the {nearest} feasible {rule.kind} is {value:g}"))
     remedies = [remedy for _, remedy in mended]
     if program.closed and (horizon := _shortest_horizon(program, model, 4 * model.horizon)):
         remedies.append(f"the smallest feasible horizon is {horizon}")
@@ -135,12 +137,11 @@ def _shortest_horizon(program: Program, model: Model, longest: int) -> int | Non
 
 
 def _closure(program: Program, culprit: str) -> Infeasible:
-    model, message = program.model, f"no response{culprit} can end within {program.model.horizon} steps"
-    approximate = (
-        "use a finite horizon"
-        if program.sensed
-        else "let the response fade with `constraint tail(…) <= 0.5`, or use a finite horizon"
-    )
+    model = program.model
+    message = f"no response{culprit} can end within {model.horizon} steps"
+    approximate = "use a finite horizon"
+    if not program.sensed:
+        approximate = f"let the response fade with `constraint tail(…) <= 0.5`, or {approximate}"
     if program.resolution.modes:
         return Infeasible(
             f"{message}: these inputs cannot drive every mode of a field to exactly zero",
@@ -149,32 +150,29 @@ def _closure(program: Program, culprit: str) -> Infeasible:
         )
     if stuck := next(_stuck_modes(program), None):
         return Infeasible(f"{message}: {stuck}", model.horizon_span, f"no horizon is long enough; {approximate}")
-    horizon = _shortest_horizon(program, model, 2 * program.sizes[0] + 2) or _shortest_horizon(
-        program, replace(model, structure=()), 2 * program.sizes[0] + 2
-    )
-    return Infeasible(
-        message, model.horizon_span, f"the smallest feasible horizon is {horizon}" if horizon else approximate
-    )
+    longest = 2 * program.sizes[0] + 2
+    for variant in (model, replace(model, structure=())):
+        if horizon := _shortest_horizon(program, variant, longest):
+            return Infeasible(message, model.horizon_span, f"the smallest feasible horizon is {horizon}")
+    return Infeasible(message, model.horizon_span, approximate)
 
 
 def _stuck_modes(program: Program) -> Iterator[str]:
     """The modes that never die by themselves, and that the inputs cannot move or the sensors cannot see (Hautus)."""
     plant = program.plant
-    if program.sizes[0] > 500:
+    if program.sizes[0] > MOST_MODES:
         return
     A, B, E = (dense(matrix) for matrix in (plant.A(0), plant.B(0).matrix(), plant.E(0).matrix()))
     tests: list[tuple[Array, Array, str]] = [(A.T, B.T, "cannot be driven to zero, since no input reaches it")]
-    tests += [(A, dense(plant.C(0)), "is seen by no sensor")] * program.sensed
+    if program.sensed:
+        tests.append((A, dense(plant.C(0)), "is seen by no sensor"))
     for matrix, port, verdict in tests:
+        scaled = port / (np.abs(port).max() or 1)
         for value in sorted(linalg.eigvals(matrix), key=abs, reverse=True):
-            hidden = linalg.null_space(
-                np.vstack([matrix - value * np.eye(len(A)), port / (np.abs(port).max() or 1)]), 1e-8
-            )
-            if (
-                abs(value) > 1e-8
-                and hidden.size
-                and (program.sensed or np.abs(hidden.T @ E).max() > 1e-8 * np.abs(E).max())
-            ):
+            hidden = linalg.null_space(np.vstack([matrix - value * np.eye(len(A)), scaled]), NEGLIGIBLE)
+            if abs(value) <= NEGLIGIBLE or not hidden.size:
+                continue
+            if program.sensed or np.abs(hidden.T @ E).max() > NEGLIGIBLE * np.abs(E).max():
                 name, entry = program.signals.x.owner(int(np.abs(hidden[:, 0]).argmax()))
                 eigenvalue = np.real_if_close(value).item()
                 yield f"the mode with eigenvalue {eigenvalue:.6g}, mostly {name}[{entry}], {verdict}"
@@ -187,9 +185,9 @@ def _bounds(program: Program) -> Infeasible | None:
         objective = Objective(bound.summands, 0, bound.span)
         # A `tail` anywhere makes the closure approximate, so the variant must keep one, with room to spare.
         tails = [Bound((Summand(1, m, 1),), 1e4, m.span) for m in model.measures if m.kind == "tail"]
-        kept = model.bounds[:k] + tuple(
-            tails[:1] if all(s.measure.kind != "tail" for b in model.bounds[: k + 1] for s in b.summands) else ()
-        )
+        kept = model.bounds[:k]
+        if all(s.measure.kind != "tail" for b in (*kept, bound) for s in b.summands):
+            kept += tuple(tails[:1])
         variant = compile_at(replace(model, objective=objective, bounds=kept), program.resolution)
         best = optimize(variant, choose_backend(variant, "auto"), Workers())
         if best.cost > bound.limit * (1 - 1e-6):
@@ -197,7 +195,7 @@ def _bounds(program: Program) -> Infeasible | None:
             if output.fence and len(bound.summands) == 1:
                 culprit = f" for {_channel(program, int(measures.leaks(variant, output, best.maps).argmax()))}"
             digits = 10.0 ** (np.floor(np.log10(max(best.cost, 1e-300))) - 3)
-            others = ", under the bounds above it" * bool(k)
+            others = ", under the bounds above it" if k else ""
             remedy = f"the smallest feasible bound is {np.ceil(best.cost / digits) * digits:.4g}{others}"
             return Infeasible(f"no controller meets `{bound.span.text}`{culprit}", bound.span, remedy)
     return None

@@ -81,9 +81,11 @@ def _delay_line(size: int, count: int) -> tuple[Mat, Mat]:
 
 def _state_fir(program: Program, maps: Patches) -> StateSpace:
     """The usual realization: ŵ = E⁺ (x − Σ Φx[l] ŵ[t−l]) over the lags from 1, and u = Σ Φu[l] ŵ[t−l]."""
-    (n, m, p, _), (x, u) = program.sizes, taps(program, maps)
+    n, m, p, _ = program.sizes
+    x, u = taps(program, maps)
     inverse = sparse.csr_array(left_inverse(E := program.plant.E(0).matrix()))
-    (shift, first), past_x, past_u = _delay_line(p, len(x) - 1), _row(x[1:], n), _row(u[1:], m)
+    shift, first = _delay_line(p, len(x) - 1)
+    past_x, past_u = _row(x[1:], n), _row(u[1:], m)
     now_u, unexplained = sparse.csr_array(u[0]), identity(n) - sparse.csr_array(E @ inverse)
     if (
         program.patterns
@@ -118,7 +120,9 @@ def _stationary_gain(program: Program) -> Array | None:
 
 def _sensed_fir(maps: FourMaps) -> StateSpace:
     """K = Φuy − Φux Φxx⁻¹ Φxy, through β = −Φxx⁻¹ Φxy y. It is stable inside, whether the plant is or not."""
-    (m, q), n, count = maps.uy[0].shape, maps.xx[0].shape[0], len(maps.uy) - 1
+    m, q = maps.uy[0].shape
+    n = maps.xx[0].shape[0]
+    count = len(maps.uy) - 1
     (shift_b, first_b), (shift_y, first_y) = _delay_line(n, count), _delay_line(q, count)
     # The memory holds β[t], β[t−1], … and y[t−1], y[t−2], …
     from_b, from_y = _row([-tap for tap in maps.xx[1:]], n), _row([*(-tap for tap in maps.xy[2:]), zeros(n, q)], n)

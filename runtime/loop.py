@@ -55,11 +55,9 @@ class Bench:
         )
 
     def squares(self, value: Array, field: bool) -> Array:
-        return np.asarray(
-            functools.reduce(np.matmul, self.world.weights[::-1], value * value)
-            if field
-            else (value * value).sum(axis=1)
-        )
+        if field:
+            return np.asarray(functools.reduce(np.matmul, self.world.weights[::-1], value * value))
+        return np.asarray((value * value).sum(axis=1))
 
     def within_box(self, disturbances: Values) -> Values:
         """The same, but zero outside the box: that is where a field disturbance lives, on an open domain too."""

@@ -121,7 +121,8 @@ def group_norms(program: Program, output: Output, maps: Maps) -> Array:
 
 def in_use(program: Program, output: Output, maps: Maps) -> list[int]:
     """The members of a group whose norm is more than the solver's dust."""
-    norms, plant, unit = group_norms(program, output, maps), program.plant, identity(program.sizes[0])
+    norms = group_norms(program, output, maps)
+    plant, unit = program.plant, identity(program.sizes[0])
     # The norm that it would take to cancel a strike is the yardstick when all of them are dust.
     full = np.sqrt(plant.E(0).energy(unit) / (plant.B(0).energy(unit) or 1))
     if output.of_sensors:
@@ -160,9 +161,8 @@ def fault(program: Program, maps: Maps) -> str | None:
     if not (miss := residual(program, maps)) <= AGREEMENT:
         return f"its maps miss the SLP by {miss:.1e}"
     for bound in program.model.bounds:
-        if (value := total(program, bound.summands, maps)) > bound.limit * (1 + 10 * AGREEMENT) + 1e-7 * (
-            not bound.limit
-        ):
+        ceiling = bound.limit * (1 + 10 * AGREEMENT) if bound.limit else 1e-7
+        if (value := total(program, bound.summands, maps)) > ceiling:
             return f"its maps reach {value:.6g} in `{bound.span.text}`"
     return None
 
@@ -172,7 +172,9 @@ def residual(program: Program, maps: Maps) -> float:
 
     A seeded random combination of all the channels is tested, since it misses no column and costs no more than one.
     """
-    plant, worst, random = program.plant, 0.0, np.random.default_rng(0)
+    plant = program.plant
+    random = np.random.default_rng(0)
+    worst = 0.0
     size = 0.0  # a late strike may come from channels that do nothing, so the first one sets the scale too
     for strike in sorted({0, program.last // 2}):
         weights = random.normal(size=(program.sizes[2], 1)) * program.striking(strike)[:, None]

@@ -124,7 +124,9 @@ def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulat
     """Refine the simulator's grid until its own error is well below the error that it reports."""
     if not program.resolution.modes and not (program.model.step and program.plant.varies):
         return attempt(0)
-    runs, drift, tolerance = [attempt(LEVELS[0])], np.inf, program.model.tolerance
+    tolerance = program.model.tolerance
+    runs = [attempt(LEVELS[0])]
+    drift = np.inf
     for level in LEVELS[1:]:
         try:
             runs.append(attempt(level))

@@ -32,9 +32,8 @@ def obstacle(program: Program) -> tuple[str, Span] | None:
     if program.sensed and model.fir:
         return "output feedback with `fir`", model.horizon_span
     if program.sensed and (program.patterns.xw or program.patterns.uw or program.patterns.xy):
-        return "output feedback with a pattern on any map but that from the sensors to the inputs", model.structure[
-            0
-        ].span
+        what = "output feedback with a pattern on any map but that from the sensors to the inputs"
+        return what, model.structure[0].span
     return None
 
 
@@ -72,7 +71,8 @@ def _full_state(program: Program, workers: Workers) -> tuple[Maps, float, str]:
     if not is_lqr(program):
         return solve_windows(program, workers)
     if found := _eliminated(program):
-        return found[1], found[2], "elimination"
+        _, patches, total = found
+        return patches, total, "elimination"
     gains, total, _ = riccati.regulator(program, riccati.krylov_frame(program))
     return gains, total, "Riccati recursion"
 
@@ -98,16 +98,10 @@ def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
 
 
 def _sensed(program: Program, workers: Workers) -> tuple[Maps, float, str]:
-    (_, m, _, q), lags, pattern = program.sizes, program.lags(), program.patterns.uy
+    pattern = program.patterns.uy
     lqg = is_lqr(replace(program, patterns=Patterns())) and (pattern is None or pattern.delay is not None)
-    if not lqg or _elimination_pays(program):
-        windows, uy, total = find_windows(program), np.zeros((lags, m, lags, q)), 0.0
-        for window, found in zip(windows, workers.map(_sensed_batch, program, windows), strict=True):
-            if found is None:
-                break
-            uy[:, window.inputs], total = found[0], total + found[1]
-        else:
-            return Youla(uy), total, "Kronecker elimination"
+    if (not lqg or _elimination_pays(program)) and (found := _sensed_eliminated(program, workers)):
+        return *found, "Kronecker elimination"
     if not lqg:
         raise NotConverged(
             "the plant grows so much over this horizon that the constrained optimum is lost in round-off",
@@ -115,6 +109,20 @@ def _sensed(program: Program, workers: Workers) -> tuple[Maps, float, str]:
             "shorten the horizon, or use `fir` on a vector model",
         )
     return *riccati.observer(program), "Riccati recursion with a Kalman filter"
+
+
+def _sensed_eliminated(program: Program, workers: Workers) -> tuple[Youla, float] | None:
+    """Φuy and the sum of squares, or None if elimination cannot be trusted in some window."""
+    _, m, _, q = program.sizes
+    windows = find_windows(program)
+    uy = np.zeros((program.lags(), m, program.lags(), q))
+    total = 0.0
+    for window, found in zip(windows, workers.map(_sensed_batch, program, windows), strict=True):
+        if found is None:
+            return None
+        uy[:, window.inputs] = found[0]
+        total += found[1]
+    return Youla(uy), total
 
 
 def _sensed_batch(program: Program, windows: list[Window]) -> list[tuple[Array, float] | None]:

@@ -8,6 +8,7 @@ infeasibility shows as a disturbance outside the set.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,14 @@ class Local:
         return self.rough, *(a.tobytes() for a in (*matrices, *self.E.items, self.first_x, self.first_u, self.striking))
 
 
+class _ToGo(NamedTuple):
+    """At one time and lag: the cost to go xᵀPx, the constraints N x = 0, and the input u = −K x."""
+
+    P: Array
+    N: Array
+    K: Array
+
+
 def solve_local(local: Local) -> tuple[dict[int, Array], dict[int, Array], float]:
     """The states and inputs for each strike time, and their sum of squares. `Unreachable` counts channels locally."""
     n, lags = len(local.first_x), local.lags
@@ -59,43 +68,51 @@ def solve_local(local: Local) -> tuple[dict[int, Array], dict[int, Array], float
     require(held, f"the responses over {lags} steps, under a pattern or `fir`,", remedy="shorten the horizon")
     starts = np.concatenate([local.first_x, local.first_u])
     settled = int(starts[starts <= lags].max(initial=0)) + 1  # from this lag on the patterns no longer change
-    known: dict[tuple[int, int], tuple[Array, Array, Array]] = {}
+    known: dict[tuple[int, int], _ToGo] = {}
     states, inputs, total = {}, {}, 0.0
     for strike in map(int, np.flatnonzero(local.striking.any(axis=1))):
         keys = [(strike + lag, min(lag, settled)) for lag in range(lags - strike + 1)]
         for lag in reversed(range(len(keys))):
             if keys[lag] not in known:
-                known[keys[lag]] = _step_back(
-                    local, strike + lag, lag, known[keys[lag + 1]] if strike + lag < lags else None
-                )
-        x, u = (
-            np.zeros((len(keys), *local.E(0).shape)),
-            np.zeros((len(keys) - 1, len(local.first_u), local.E(0).shape[1])),
-        )
-        x[0] = local.E(strike) * local.striking[strike]
-        P, N, _ = known[keys[0]]
-        if (stuck := np.linalg.norm(N @ x[0], axis=0) > 100 * RANK * np.linalg.norm(x[0], axis=0)).any():
-            raise Unreachable(int(np.argmax(stuck)))
-        total += float(np.vdot(x[0], P @ x[0]))
-        for lag in range(len(u)):
-            stage = local.stages(strike + lag)
-            u[lag] = -known[keys[lag]][2] @ x[lag]
-            x[lag + 1] = (stage.A @ x[lag] + stage.B @ u[lag]) * (local.first_x <= lag + 1)[:, None]
-        x[-1] *= not local.closed
-        x[0] *= np.ones((n, 1)) if local.rough else (local.first_x == 0)[:, None]
-        states[strike], inputs[strike] = x, u
+                after = known[keys[lag + 1]] if strike + lag < lags else None
+                known[keys[lag]] = _step_back(local, strike + lag, lag, after)
+        states[strike], inputs[strike], cost = _respond(local, strike, [known[key] for key in keys])
+        total += cost
     return states, inputs, total
 
 
-def _step_back(local: Local, t: int, lag: int, after: tuple[Array, Array, Array] | None) -> tuple[Array, Array, Array]:
-    """The cost to go P, the constraints N and the gain K at one time and lag, from those of the next."""
+def _respond(local: Local, strike: int, to_go: list[_ToGo]) -> tuple[Array, Array, float]:
+    """The states and inputs after one strike time, and their sum of squares, from the recursion at each lag."""
+    n, channels = local.E(0).shape
+    x = np.zeros((len(to_go), n, channels))
+    u = np.zeros((len(to_go) - 1, len(local.first_u), channels))
+    x[0] = local.E(strike) * local.striking[strike]
+    P, N, _ = to_go[0]
+    if (stuck := np.linalg.norm(N @ x[0], axis=0) > 100 * RANK * np.linalg.norm(x[0], axis=0)).any():
+        raise Unreachable(int(np.argmax(stuck)))
+    cost = float(np.vdot(x[0], P @ x[0]))
+    for lag in range(len(u)):
+        stage = local.stages(strike + lag)
+        u[lag] = -to_go[lag].K @ x[lag]
+        x[lag + 1] = (stage.A @ x[lag] + stage.B @ u[lag]) * (local.first_x <= lag + 1)[:, None]
+    # What the constraints hold at zero is zero only to round-off so far.
+    if local.closed:
+        x[-1] *= 0
+    if not local.rough:
+        x[0] *= (local.first_x == 0)[:, None]
+    return x, u, cost
+
+
+def _step_back(local: Local, t: int, lag: int, after: _ToGo | None) -> _ToGo:
+    """One step of the recursion. Nothing comes after the end of the horizon."""
     stage, n = local.stages(t), len(local.first_x)
     if uncounted := local.rough and lag == 0:
         stage = replace(stage, Q=0 * stage.Q, S=0 * stage.S)
     held = (local.first_x > lag) & (not uncounted)
     if after is None:
-        return stage.Q * (not local.fir), np.eye(n)[held | local.closed], np.empty((0, n))
-    (P, N, _), moving = after, local.first_u <= lag
+        return _ToGo(0 * stage.Q if local.fir else stage.Q, np.eye(n)[held | local.closed], np.empty((0, n)))
+    P, N, _ = after
+    moving = local.first_u <= lag
     if not moving.all():
         stage = replace(stage, B=stage.B[:, moving], S=stage.S[:, moving], R=stage.R[np.ix_(moving, moving)])
     H, G, sizes = stage.hessian(P)
@@ -103,9 +120,11 @@ def _step_back(local: Local, t: int, lag: int, after: tuple[Array, Array, Array]
         norms = np.linalg.norm(stage.B, axis=0)
         norms[norms == 0] = 1
         left, values, right = np.linalg.svd(N @ stage.B / norms)
-        rank, drift = int(np.sum(values > RANK)), left.T @ N @ stage.A
+        rank = int(np.sum(values > RANK))
+        drift = left.T @ N @ stage.A
         right = right / norms
-        K, free = right[:rank].T @ (drift[:rank] / values[:rank, None]), right[rank:].T
+        K = right[:rank].T @ (drift[:rank] / values[:rank, None])
+        free = right[rank:].T
         if free.size:
             K += free @ pseudo_inverse(free.T @ H @ free, sizes @ free**2) @ free.T @ (G - H @ K)
         N = drift[rank:] * ~held
@@ -119,4 +138,4 @@ def _step_back(local: Local, t: int, lag: int, after: tuple[Array, Array, Array]
     inside = np.eye(n) - N.T @ N
     gain = np.zeros((len(moving), n))
     gain[moving] = K @ inside
-    return inside @ (stage.future(P, gain[moving]) + stage.Q) @ inside, N, gain
+    return _ToGo(inside @ (stage.future(P, gain[moving]) + stage.Q) @ inside, N, gain)

@@ -51,7 +51,8 @@ def eliminate(moments: Moments, window: Window, first: Array, striking: Array, l
 
 def gains(program: Program, moments: Moments) -> Gains:
     """The LQR gains, with no matrix of states by states: one run of the plant and one of its adjoint for each step."""
-    (n, m, _, _), lags, plant = program.sizes, program.lags(), program.plant
+    n, m, _, _ = program.sizes
+    lags, plant = program.lags(), program.plant
     (C, D), hessian = program.weighted(), Hessian(moments.GG)
     costs = [(C(t).T @ C(t), C(t).T @ D(t)) for t in range(lags + 1 if program.varies else 1)]
     B, found = plant.B.map(lambda B: dense(B.matrix())), []

@@ -107,18 +107,19 @@ def _local(shared: _Shared, window: Window) -> tuple[Local, Array | None]:
         stages = stages_of(piece, frame).map(densified)
         E = piece.plant.E.map(lambda E: dense(E.matrix()) if frame is None else E.tdot(frame).T)
     first_x = _first(program.patterns.xw, window, np.arange(len(E(0))) if states is None else states)
-    first_u, rough = _first(program.patterns.uw, window, window.inputs), program.channels.rough[window.channels[0]]
+    first_u = _first(program.patterns.uw, window, window.inputs)
     striking = program.schedule[:, window.channels]
-    return Local(
-        stages, E, first_x, first_u, striking, bool(rough), program.lags(), program.model.fir, program.closed
-    ), frame
+    rough = bool(program.channels.rough[window.channels[0]])
+    local = Local(stages, E, first_x, first_u, striking, rough, program.lags(), program.model.fir, program.closed)
+    return local, frame
 
 
 def _first(pattern: Pattern | None, window: Window, rows: Array) -> Array:
     """The first lag of each of these rows."""
     if pattern is None:
         return np.zeros(len(rows), dtype=int)
-    first, (allowed, starts) = np.full(len(rows), NEVER), pattern.column(window.channels[0])
+    allowed, starts = pattern.column(window.channels[0])
+    first = np.full(len(rows), NEVER)
     first[np.searchsorted(rows, allowed)] = starts
     return first
 

@@ -84,17 +84,16 @@ def krylov_frame(program: Program) -> Array | None:
     return frame
 
 
+def _links(stage: Stage) -> Mat:
+    """Nonzero wherever a stage ties two of the states and inputs together."""
+    A, B, Q, St, R = map(sparse.csr_array, (stage.A, stage.B, stage.Q, stage.S.T, stage.R))
+    return abs(sparse.block_array([[A, B], [St, R]])) + abs(sparse.block_diag([Q, sparse.csr_array(R.shape)]))
+
+
 def _recursion(program: Program, stages: Schedule[Stage]) -> Iterator[tuple[int, Mat, Mat, Mat]]:
     """Backwards in time: t, K[t], the cost to go without its xᵀQx, and the Hessian in u."""
     n, m = stages(0).B.shape
-    links = sum(
-        abs(
-            sparse.block_array([[sparse.csr_array(a) for a in (s.A, s.B)], [sparse.csr_array(a) for a in (s.S.T, s.R)]])
-        )
-        + abs(sparse.block_diag([sparse.csr_array(s.Q), sparse.csr_array((m, m))]))
-        for s in stages.items
-    )
-    batches = components(links, n)
+    batches = components(sum(map(_links, stages.items)), n)
 
     def split(s: Stage) -> list[Stage]:
         return [
@@ -123,7 +122,9 @@ def regulator(program: Program, frame: Array | None) -> tuple[Gains, float, list
     struck = program.plant.E if frame is None else program.plant.E.map(lambda E: E.then(frame.T).settled())
 
     def charge(t: int, weight: Mat, channels: Array) -> float:
-        return (struck(t) if channels.all() else struck(t).select(channels)).energy(weight) if channels.any() else 0.0
+        if not channels.any():
+            return 0.0
+        return (struck(t) if channels.all() else struck(t).select(channels)).energy(weight)
 
     total = sum(charge(t, stages(t).Q, program.striking(t) & ~rough) for t in range(program.steps))
     gains, hessians = [], []
@@ -144,17 +145,21 @@ def observer(program: Program) -> tuple[Observer, float]:
     def inward(matrix: Mat) -> Array:
         return dense(matrix if frame is None else matrix @ frame)
 
-    covariance, filters, late = np.zeros_like(stages(0).A), [], list[Array]()
+    covariance = np.zeros_like(stages(0).A)
+    late: list[Array] = []  # the covariances of the corrections that the input cannot use yet
+    filters = []
     delay = (program.patterns.uy and program.patterns.uy.delay) or 0
     for t, (K, H) in enumerate(zip(gains.K, hessians, strict=True)):
-        E, F = inward(plant.E(t).select(program.striking(t)).matrix().T).T, dense(plant.F(t))[:, program.striking(t)]
-        C, covariance = inward(plant.C(t)), covariance + E @ E.T
+        striking = program.striking(t)
+        E = inward(plant.E(t).select(striking).matrix().T).T
+        C, F = inward(plant.C(t)), dense(plant.F(t))[:, striking]
+        covariance = covariance + E @ E.T
         surprise = C @ covariance @ C.T + F @ F.T
         sizes = (np.abs(C) @ np.abs(covariance) * np.abs(C)).sum(axis=1) + (F * F).sum(axis=1)
         L = covariance @ C.T @ pseudo_inverse(surprise, sizes)
         kept = np.eye(len(L)) - L @ C
         covariance = kept @ covariance @ kept.T + L @ F @ F.T @ L.T
-        late = [L @ surprise @ L.T, *late][:delay]  # the covariances of the corrections that the input cannot use yet
+        late = [L @ surprise @ L.T, *late][:delay]
         total += float(np.trace(H @ inward(K) @ sum(late, covariance) @ inward(K).T))
         covariance, *late = (stages(t).A @ matrix @ stages(t).A.T for matrix in (covariance, *late))
         filters.append(L if frame is None else frame @ L)
