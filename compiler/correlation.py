@@ -47,7 +47,8 @@ class Correlations:
     @staticmethod
     def of(program: Program) -> Correlations | None:
         """None unless the program is windowed and has one shape for its inputs and one for its disturbances."""
-        plant, model, (C, D) = program.plant, program.model, program.weighted()
+        plant, model = program.plant, program.model
+        C, D = program.weighted()
         if not program.resolution.windowed or program.varies or nonzeros(C(0).T @ D(0)):
             return None
         inputs = Translates.of(plant.B(0), [signal.sites for signal in model.named("input")])
@@ -55,10 +56,12 @@ class Correlations:
         basis, lags = next(iter(program.signals.x.spaces.values())), program.lags()
         if not (inputs and strikes and isinstance(basis, Basis)) or basis.size * (lags + 1) ** 2 > 2e7:
             return None
-        A, Q, origin = plant.A(0), C(0).T @ C(0), basis.point_sources(np.zeros((1, len(basis.axes)))).take(np.arange(1))
+        A, Q = plant.A(0), C(0).T @ C(0)
+        origin = basis.point_sources(np.zeros((1, len(basis.axes)))).take(np.arange(1))
 
         def responses(source: Translates, delay: int) -> Array:
-            x = [0 * (first := source.left @ origin)] * delay + [first]
+            first = source.left @ origin
+            x = [0 * first] * delay + [first]
             while len(x) <= lags:
                 x.append(A @ x[-1])
             return np.hstack(x)
@@ -70,8 +73,10 @@ class Correlations:
                 by_lag[lag, :, :, 0], adjoint = inputs.left.T @ adjoint, A.T @ adjoint
             return by_start(by_lag)[:lags, :, :, 0].transpose(1, 0, 2)
 
-        struck, times = responses(strikes, 0), np.unique(program.strikes[0])
-        struck[:, 0] *= not program.channels.rough[0]
+        times = np.unique(program.strikes[0])
+        struck = responses(strikes, 0)
+        if program.channels.rough[0]:
+            struck[:, 0] *= 0
         energies = np.cumsum((struck * (Q @ struck)).sum(axis=0))[::-1]
         GG, GF = correlate(responses(inputs, 1))[:, :, :lags], correlate(struck)[:, :, times]
         return Correlations(basis, inputs, strikes, GG, GF, float(energies[times].sum()))

@@ -98,7 +98,8 @@ def _channels(model: Model, layout: Layout) -> Channels:
 
 def _unreached(program: Program) -> Array:
     """Stability needs a response to every state. These faint columns span the states that no disturbance reaches."""
-    span, n = next(z.measure.span for z in program.outputs if z.measure.kind == "tail"), program.sizes[0]
+    span = next(z.measure.span for z in program.outputs if z.measure.kind == "tail")
+    n = program.sizes[0]
     if program.sensed:
         raise Unsupported(
             "`tail` needs state feedback", span, "use a finite horizon, or an exact `fir` on a vector model"
@@ -113,9 +114,11 @@ def _unreached(program: Program) -> Array:
 
 
 def with_spare_channels(program: Program, spare: Array) -> Program:
-    (n, m, p, _), count, old = program.sizes, spare.shape[1], program.channels
+    count = spare.shape[1]
     if not count:
         return program
+    n, m, p, _ = program.sizes
+    old = program.channels
     E = dense(program.plant.E(0).matrix())
 
     def widened(pattern: Pattern | None, rows: int) -> Pattern | None:
@@ -136,7 +139,7 @@ def with_spare_channels(program: Program, spare: Array) -> Program:
         channels=Channels(
             np.append(old.once, yes),
             np.append(old.rough, ~yes),
-            np.append(old.widths, 1.0 * yes),
+            np.append(old.widths, np.ones(count)),
             np.append(old.spare, yes),
         ),
     )

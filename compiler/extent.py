@@ -96,9 +96,9 @@ def _travel(model: Model, term: Term, own: bool) -> tuple[Array, Array]:
         jumps = gain * duration + 2
         both_ways += (orders == 1) * gain * duration + (orders == 2) * (not own) * np.sqrt(gain) * duration
         variance = variance + (drift**2).max(axis=0) + (orders == 2) * own * 2 * gain * duration / jumps
-    return np.stack(
-        [np.minimum(jumps * drift[0], 0) - both_ways, np.maximum(jumps * drift[1], 0) + both_ways], axis=1
-    ), jumps * variance
+    low = np.minimum(jumps * drift[0], 0) - both_ways
+    high = np.maximum(jumps * drift[1], 0) + both_ways
+    return np.stack([low, high], axis=1), jumps * variance
 
 
 def extent(model: Model, window: float | None = None) -> Box:
@@ -140,5 +140,6 @@ def extent(model: Model, window: float | None = None) -> Box:
         boxes.append(np.array(model.domain.box))
     whole = _hull(boxes) + _hull(drifts)
     # Sensors and kernels of the dynamics see a little past the last shape; the margin also leaves a seam to check.
-    margin = 0.04 * np.maximum(np.diff(whole)[:, 0], 0.1 * np.array(model.domain.lengths) * (window is None))
+    least = 0.1 * np.array(model.domain.lengths) if window is None else 0.0
+    margin = 0.04 * np.maximum(np.diff(whole)[:, 0], least)
     return tuple((float(low - m), float(high + m)) for (low, high), m in zip(whole, margin, strict=True))

@@ -29,7 +29,8 @@ class Moments:
 
 def states(program: Program) -> Iterator[Array]:
     """For t = 0, 1, …, the state x[t] as a map from all inputs and all strikes."""
-    (n, m, _, _), plant, lags = program.sizes, program.plant, program.lags()
+    n, m, _, _ = program.sizes
+    plant, lags = program.plant, program.lags()
     times, channels = program.strikes
     require(3.0 * n * (m * lags + len(times)), "the responses over the horizon", program.model.horizon_span)
     x = np.zeros((n, m * lags + len(times)))
@@ -158,7 +159,8 @@ def by_start(by_lag: Array) -> Array:
 
 def sensor_rows(program: Program) -> Array:
     """Y: the measurements at the times that have an input, as a map from all strikes, when no input acts."""
-    (_, _, p, q), plant, lags = program.sizes, program.plant, program.lags()
+    _, _, p, q = program.sizes
+    plant, lags = program.plant, program.lags()
     times, channels = program.strikes
     require(2.0 * q * lags * len(times), "the measurements over the horizon", program.model.horizon_span)
     Y = np.zeros((lags, q, len(times)))

@@ -62,6 +62,15 @@ class Patterns:
     def __bool__(self) -> bool:
         return any((self.xw, self.uw, self.xy, self.uy))
 
+    def restrict(self, states: Array | slice, inputs: Array, channels: Array) -> Patterns:
+        """The patterns within a window, which keeps all the sensors."""
+        return Patterns(
+            self.xw and self.xw.restrict(states, channels),
+            self.uw and self.uw.restrict(inputs, channels),
+            self.xy and self.xy.restrict(states, slice(None)),
+            self.uy and self.uy.restrict(inputs, slice(None)),
+        )
+
 
 def find_patterns(model: Model, distances: Distances) -> Patterns:
     signals = distances.signals
@@ -76,17 +85,13 @@ def find_patterns(model: Model, distances: Distances) -> Patterns:
         _check_confinable(model, rule)
     default = signals.y if model.outputs else signals.w
 
+    def rules_on(target: str, source: str, by_default: bool) -> list[Structure]:
+        named = (source, None) if by_default else (source,)
+        return [rule for rule in model.structure if target in rule.signals and rule.source in named]
+
     def pattern(targets: Layout, sources: Layout) -> Pattern | None:
         rules = [
-            [
-                [
-                    r
-                    for r in model.structure
-                    if target in r.signals and (r.source == source or (r.source is None and sources is default))
-                ]
-                for source in sources.spaces
-            ]
-            for target in targets.spaces
+            [rules_on(target, source, sources is default) for source in sources.spaces] for target in targets.spaces
         ]
         if not any(found for row in rules for found in row):
             return None
@@ -99,7 +104,10 @@ def find_patterns(model: Model, distances: Distances) -> Patterns:
         return Pattern(starts)
 
     return Patterns(
-        *(pattern(targets, sources) for sources in (signals.w, signals.y) for targets in (signals.x, signals.u))
+        xw=pattern(signals.x, signals.w),
+        uw=pattern(signals.u, signals.w),
+        xy=pattern(signals.x, signals.y),
+        uy=pattern(signals.u, signals.y),
     )
 
 
@@ -115,11 +123,11 @@ def _check_confinable(model: Model, rule: Structure) -> None:
 
 def _block(model: Model, distances: Distances, target: str, source: str, rules: list[Structure]) -> Mat:
     delay = max((np.ceil(rule.value - SLACK) for rule in rules if rule.kind == "delay"), default=0)
-    delay, last = int(np.clip(delay, 0, model.horizon + 1)), model.horizon
+    delay = int(np.clip(delay, 0, model.horizon + 1))
     blocks = []
     for rule in rules:
         if rule.kind != "delay":
-            reach = rule.value if rule.kind == "radius" else rule.value * max(last - delay, 0)
+            reach = rule.value if rule.kind == "radius" else rule.value * max(model.horizon - delay, 0)
             block = distances.within(target, source, reach, rule.norm, rule.span)
             late = rule.kind == "speed" and rule.value > 0
             wait = np.ceil(np.maximum(block.data - 1 - SLACK, 0) / rule.value) if late else 0 * block.data

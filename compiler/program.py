@@ -11,6 +11,7 @@ from scipy import sparse
 from ..dsl.errors import Notice
 from ..dsl.expressions import Array
 from ..dsl.model import Model, Summand
+from .columns import Columns
 from .matrices import Mat, compact, selection, stack
 from .norms import Output
 from .patterns import Patterns
@@ -157,7 +158,7 @@ class Program:
         def on_states(matrix: Mat) -> Mat:
             return matrix if window.states is None else compact(matrix @ rows.T)
 
-        def driven(columns: Schedule, picked: Array) -> Schedule:  # type: ignore[type-arg]
+        def driven(columns: Schedule[Columns], picked: Array) -> Schedule[Columns]:
             return columns.map(
                 lambda c: (c.select(picked) if window.states is None else c.select(picked).then(rows)).settled()
             )
@@ -169,7 +170,7 @@ class Program:
             C = z.C if window.counted is None else z.C.map(lambda C: C @ counted.T @ counted)
             return replace(z, C=C.map(on_states), D=z.D.map(lambda D: D @ inputs), fence=fence)
 
-        plant, old = self.plant, self.patterns
+        plant = self.plant
         plant = Plant(
             A=plant.A if window.states is None else plant.A.map(lambda A: on_states(rows @ A)),
             B=driven(plant.B, window.inputs),
@@ -177,16 +178,10 @@ class Program:
             C=plant.C.map(on_states),
             F=plant.F.map(lambda F: F[:, window.channels]),
         )
-        patterns = Patterns(
-            old.xw and old.xw.restrict(states, window.channels),
-            old.uw and old.uw.restrict(window.inputs, window.channels),
-            old.xy and old.xy.restrict(states, slice(None)),
-            old.uy and old.uy.restrict(window.inputs, slice(None)),
-        )
         return replace(
             self,
             plant=plant,
             outputs=tuple(map(output, self.outputs)),
-            patterns=patterns,
+            patterns=self.patterns.restrict(states, window.inputs, window.channels),
             channels=self.channels[window.channels],
         )

@@ -121,7 +121,8 @@ class _Graph:
 
 def _by_output(program: Program) -> list[Window]:
     """Groups of inputs that move separate rows of the cost. Each sees all that is measured, or all that strikes."""
-    plant, (n, m, p, _), patterns = program.plant, program.sizes, program.patterns
+    n, m, p, _ = program.sizes
+    plant, patterns = program.plant, program.patterns
     # A bound on `l1` is a bound on each row. The cost must be a sum over the rows, since the pieces' costs are added.
     by_rows = program.squares and _bounds_only(program, "l1")
     if not by_rows or program.model.fir or patterns.xw or patterns.xy or not _is_nodal(program):

@@ -93,10 +93,8 @@ def image_space(part: Linear, spaces: Spaces) -> Space:
 def _spectral(model: Model, resolution: Resolution) -> tuple[Basis, dict[str, Basis]]:
     """The basis of a field without boundary conditions, and that of each state."""
     assert model.domain is not None
-    family, sides = (
-        model.basis.family if model.basis else None,
-        list(zip(resolution.cell, resolution.modes, strict=True)),
-    )
+    family = model.basis.family if model.basis else None
+    sides = list(zip(resolution.cell, resolution.modes, strict=True))
     if model.domain.kind != "bounded" or family == "fourier":
         if model.basis and (family != "fourier" or model.domain.kind == "bounded"):
             wanted = "`sine`, `cosine` or `legendre`" if family == "fourier" else "`fourier`"
@@ -107,28 +105,7 @@ def _spectral(model: Model, resolution: Resolution) -> tuple[Basis, dict[str, Ba
             )
         return Basis(tuple(Fourier(*side, modes) for side, modes in sides)), {}
     conditions = axis_conditions(model, classify(model)[0])
-    axes: list[Axis] = []
-    for k, (side, modes) in enumerate(sides):
-        nodes = _standing_ends(model, k)
-        if model.basis and family in ("sine", "cosine"):
-            if not any(boundary.axis == k for boundary in model.boundaries):
-                nodes = (family == "sine",) * 2
-            elif nodes is None or (family == "cosine" if all(nodes) else family == "sine" and not any(nodes)):
-                raise ModelError(
-                    f"the {family} basis does not meet the boundary conditions",
-                    model.basis.span,
-                    "use `legendre`, or leave out the `basis` line",
-                )
-        elif family == "legendre" or not _diagonal(model, k):
-            nodes = None
-        breaks = () if nodes else _breaks(model, k)
-        axes.append(
-            Standing(*side, modes, nodes)
-            if nodes
-            else Elements(*side, modes, breaks)
-            if breaks
-            else Legendre(*side, modes)
-        )
+    axes = [_bounded_axis(model, family, k, side, modes) for k, (side, modes) in enumerate(sides)]
     common, states = Basis(tuple(axes)), dict[str, Basis]()
     for (name, k), found in conditions.items():
         if isinstance(axis := common.axes[k], Legendre):
@@ -138,6 +115,27 @@ def _spectral(model: Model, resolution: Resolution) -> tuple[Basis, dict[str, Ba
             modal = len(axes) > 1 and len(found) == 2
             states[name] = states.get(name, common).replace(k, replace(axis, conditions=tuple(found), modal=modal))
     return common, states
+
+
+def _bounded_axis(model: Model, family: str | None, k: int, side: tuple[float, float], modes: int) -> Axis:
+    """Standing waves where they meet the conditions, and otherwise polynomials, in pieces if the solution has kinks."""
+    nodes = _standing_ends(model, k)
+    if model.basis and family in ("sine", "cosine"):
+        if not any(boundary.axis == k for boundary in model.boundaries):
+            nodes = (family == "sine",) * 2
+        elif nodes is None or (family == "cosine" if all(nodes) else family == "sine" and not any(nodes)):
+            raise ModelError(
+                f"the {family} basis does not meet the boundary conditions",
+                model.basis.span,
+                "use `legendre`, or leave out the `basis` line",
+            )
+    elif family == "legendre" or not _diagonal(model, k):
+        nodes = None
+    if nodes:
+        return Standing(*side, modes, nodes)
+    if breaks := _breaks(model, k):
+        return Elements(*side, modes, breaks)
+    return Legendre(*side, modes)
 
 
 def _standing_ends(model: Model, axis: int) -> tuple[bool, bool] | None:
@@ -174,8 +172,10 @@ def _diagonal(model: Model, axis: int) -> bool:
 
 def _breaks(model: Model, axis: int) -> tuple[float, ...]:
     """Where the solution has a kink across the axis, if the equation is one that continuous pieces can hold."""
-    found, diffuses, (model, masses) = list[float](), False, with_masses(model)
+    model, masses = with_masses(model)
     assert model.domain is not None
+    found: list[float] = []
+    diffuses = False
     for term in (*masses.values(), *(term for equation in model.dynamics for term in equation.terms)):
         local = as_local(term) if model.signals[term.signal].size is None else None
         order = sum(p.order for p in term.chain if isinstance(p, Differentiate) and p.axis == axis)
@@ -202,7 +202,8 @@ def _roomy(axis: Axis) -> Axis:
 
 def _grid(domain: Domain, axis: int, count: int) -> Cells:
     """Cells about the nodes low + i·dx, or, on a bounded domain, cells that tile it."""
-    (low, high), shift = domain.box[axis], domain.lengths[axis] / count / 2 * (domain.kind != "bounded")
+    low, high = domain.box[axis]
+    shift = 0.0 if domain.kind == "bounded" else domain.lengths[axis] / count / 2
     return Cells(
         low - shift, high - shift, tuple(np.linspace(low, high, count + 1) - shift), 1, domain.kind == "periodic"
     )

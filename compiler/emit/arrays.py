@@ -54,7 +54,8 @@ def _over_time(schedule: Schedule[Mat], count: int) -> Mat:
 
 
 def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
-    (n, m, p, q), plant, patterns = program.sizes, program.plant, program.patterns
+    n, m, p, q = program.sizes
+    plant, patterns = program.plant, program.patterns
     rows, lags, strikes = program.steps, program.lags(), program.strikes
     picked = selection(strikes[0] * p + strikes[1], rows * p).T
 
@@ -63,37 +64,40 @@ def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
 
     E = at_strikes(plant.E.map(lambda E: E.matrix()))
     rough = E @ sparse.diags_array(1.0 * program.channels.rough[strikes[1]])
-    yield from {
-        "A": _over_time(plant.A, rows),
-        "B": _over_time(plant.B.map(lambda B: B.matrix()), rows),
-        "E": E,
-    }.items()
+    yield "A", _over_time(plant.A, rows)
+    yield "B", _over_time(plant.B.map(lambda B: B.matrix()), rows)
+    yield "E", E
     yield "rough", sparse.csr_array(rough)
     yield "allowed_x", allowed(patterns.xw, (n, p), rows, rows, strikes) + (rough != 0)
     yield "allowed_u", allowed(patterns.uw, (m, p), rows, lags, strikes)
     if program.sensed:
-        from_state, from_sensor, fir = every(program, n, rows), every(program, q, rows), program.model.fir
-        yield from {"C": _over_time(plant.C, rows), "F": at_strikes(plant.F)}.items()
+        fir = program.model.fir
+        from_state, from_sensor = every(program, n, rows), every(program, q, rows)
+        yield "C", _over_time(plant.C, rows)
+        yield "F", at_strikes(plant.F)
         yield "allowed_xx", allowed(on_states(program, patterns.xw), (n, n), rows, rows - fir, from_state)
         yield "allowed_ux", allowed(on_states(program, patterns.uw), (m, n), rows, lags - fir, from_state)
         yield "allowed_xy", allowed(patterns.xy, (n, q), rows, rows, from_sensor)
         yield "allowed_uy", allowed(patterns.uy, (m, q), rows, lags, from_sensor)
     for k, output in enumerate(program.outputs, 1):
-        C, D = (_over_time(schedule, rows) for schedule in (output.C, output.D))
-        if not (output.fence or output.C.varies or output.D.varies):
-            # Within a window most rows of z are zero.
-            alive = np.flatnonzero(np.diff(C.indptr) + np.diff(D.indptr))
-            C, D = (matrix[alive if len(alive) else slice(1)] for matrix in (C, D))
-        yield from {f"C{k}": C, f"D{k}": D}.items()
-        if output.fence:
-            for j in range(p):
-                far = selection(output.fence.far_rows(j), output.C(0).shape[0])
-                yield (
-                    f"far{k}_{j}",
-                    sparse.kron(
-                        identity(rows), far if far.shape[0] else sparse.csr_array((1, far.shape[1])), format="csr"
-                    ),
-                )
+        yield from _measured(program, output, k)
+
+
+def _measured(program: Program, output: Output, k: int) -> Iterator[tuple[str, Mat]]:
+    """C and D of one measure, and for a `leak` the rows of z that lie past the fence of each channel."""
+    C, D = (_over_time(schedule, program.steps) for schedule in (output.C, output.D))
+    if not (output.fence or output.C.varies or output.D.varies):
+        # Within a window most rows of z are zero.
+        alive = np.flatnonzero(np.diff(C.indptr) + np.diff(D.indptr))
+        C, D = (matrix[alive if len(alive) else slice(1)] for matrix in (C, D))
+    yield f"C{k}", C
+    yield f"D{k}", D
+    if output.fence:
+        for j in range(program.sizes[2]):
+            far = selection(output.fence.far_rows(j), output.C(0).shape[0])
+            if not far.shape[0]:
+                far = sparse.csr_array((1, far.shape[1]))  # CVXPY has no empty matrices
+            yield f"far{k}_{j}", sparse.kron(identity(program.steps), far, format="csr")
 
 
 def _eliminated(program: Program, form: Form) -> Iterator[tuple[str, Mat]]:
@@ -169,9 +173,8 @@ def square_root(gram: Array) -> tuple[Array, Array]:
     sizes = np.where(sizes > 1e-7 * sizes.max(initial=0), sizes, sizes.max(initial=0) or 1)
     values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
     kept = values > 1e-13 * values.max(initial=0)
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * sizes, vectors[:, kept] / np.sqrt(values[kept]) / sizes[
-        :, None
-    ]
+    vectors, roots = vectors[:, kept], np.sqrt(values[kept])
+    return (vectors * roots).T * sizes, vectors / roots / sizes[:, None]
 
 
 def typical_cost(program: Program) -> float:
@@ -184,7 +187,8 @@ def typical_cost(program: Program) -> float:
         C, D = program.outputs[k].C(0), program.outputs[k].D(0)
         size = struck.energy(C.T @ C) + effort * (inner(D, D) or program.outputs[k].of_sensors)
         size = 1.0 if summand.measure.kind == "tail" else size
-        total += (
-            program.squares[k] * size if program.squares else summand.weight * np.float64(size) ** (summand.power / 2)
-        )
+        if program.squares:
+            total += program.squares[k] * size
+        else:
+            total += summand.weight * np.float64(size) ** (summand.power / 2)
     return float(total) if 0 < total < np.inf else 1.0

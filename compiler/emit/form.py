@@ -32,7 +32,8 @@ class Form:
 def choose_form(program: Program) -> Form:
     # CVXPY has no empty matrices, so a window that no input answers gets one that its pattern forbids.
     windows = [w if len(w.inputs) else replace(w, inputs=np.zeros(1, dtype=int)) for w in find_windows(program)]
-    (n, m, p, q), lags, plant = program.sizes, program.lags(), program.plant
+    n, m, p, q = program.sizes
+    lags, plant = program.lags(), program.plant
     widest = max(windows, key=lambda window: len(window.channels) * (1 + len(window.inputs)))
     states, inputs = n if widest.states is None else len(widest.states), len(widest.inputs)
     columns = len(program.strikes[0]) * len(widest.channels) / p
@@ -80,7 +81,8 @@ def _side(program: Program, output: Output, eliminated: bool) -> int:
     """The side of the matrix inequality of a measure; only `hinf` has one."""
     if output.measure.kind != "hinf":
         return 0
-    (_, m, p, _), lags, rows = program.sizes, program.lags(), output.C(0).shape[0]
+    _, m, p, _ = program.sizes
+    lags, rows = program.lags(), output.C(0).shape[0]
     if program.model.fir:
         return int(p * lags + (min(rows, (m + p) * lags) if eliminated else rows))
     columns, rows = len(program.strikes[0]), rows * (lags + 1)

@@ -47,27 +47,31 @@ def _number(value: float) -> str:
 def _statements(program: Program) -> Iterator[str]:
     model = program.model
     yield f"From {PurePath(model.origin.file).name}:"
-    yield f"    horizon {model.horizon}{' fir' * model.fir}"
+    yield f"    horizon {model.horizon}{' fir' if model.fir else ''}"
     yield f"    minimize {model.objective.span.text}"
     spans = [*(bound.span for bound in model.bounds), *(rule.span for rule in model.structure)]
     yield from (f"    constraint {span.text}" for span in sorted(spans, key=lambda span: span.line))
 
 
 def _about(program: Program, form: Form) -> str:
+    if program.model.fir:
+        horizon = "with a time-invariant controller and a finite impulse response."
+        layout = "A map has a block row for each lag, and a column for each disturbance channel."
+    else:
+        horizon = "over a finite horizon."
+        layout = "A map has a block row for each time, and a column for each strike: a time and a disturbance channel."
     sentences = [
-        f"{'Output' if program.sensed else 'State'} feedback",
-        "with a time-invariant controller and a finite impulse response."
-        if program.model.fir
-        else "over a finite horizon.",
+        f"{'Output' if program.sensed else 'State'} feedback {horizon}",
         templates.ELIMINATED if form.eliminated else templates.AS_WRITTEN,
-        "A map has a block row for each lag, and a column for each disturbance channel."
-        if program.model.fir
-        else "A map has a block row for each time, and a column for each strike: a time and a disturbance channel.",
-        templates.MIXED * form.mixed,
-        "Fields are held as coefficients in an orthonormal basis." * bool(program.resolution.modes),
-        "The problem separates into pieces, which are solved one by one." * (len(form.windows) > 1),
+        layout,
     ]
-    return " ".join(filter(None, sentences))
+    if form.mixed:
+        sentences.append(templates.MIXED)
+    if program.resolution.modes:
+        sentences.append("Fields are held as coefficients in an orthonormal basis.")
+    if len(form.windows) > 1:
+        sentences.append("The problem separates into pieces, which are solved one by one.")
+    return " ".join(sentences)
 
 
 def _lifted(name: str, schedule: Schedule[Mat]) -> str:
@@ -106,7 +110,8 @@ def _measures(program: Program, form: Form) -> Iterator[str]:
             size = program.sizes[3 if output.of_sensors else 1]
             yield f'{z} = cp.reshape({"Phi_uy.T" if output.of_sensors else "Phi_u"}, ({size}, -1), order="F")'
             rows = f"{z}[{output.members.start}:{output.members.stop}]"
-            yield f"{name} = {'unit * ' * (not output.of_sensors)}cp.sum(cp.norm({rows}, 2, axis=1))"
+            unit = "" if output.of_sensors else "unit * "
+            yield f"{name} = {unit}cp.sum(cp.norm({rows}, 2, axis=1))"
         elif not form.eliminated and kind != "tail":
             yield f"{z} = {_expression(program, form, output, k)}"
         elif kind != "leak":
@@ -125,11 +130,10 @@ def _measures(program: Program, form: Form) -> Iterator[str]:
             sums = f'cp.sum(cp.reshape({sums}, (-1, STEPS), order="F"), axis=1)' if program.model.fir else sums
             yield f"{name} = unit * cp.max({sums})"
         elif kind == "leak":
-            far = (
-                f'data[f"F{k}_{{j}}"] + data[f"G{k}_{{j}}"] @ Phi_u'
-                if form.eliminated
-                else f'data[f"far{k}_{{j}}"] @ {z}'
-            )
+            if form.eliminated:
+                far = f'data[f"F{k}_{{j}}"] + data[f"G{k}_{{j}}"] @ Phi_u'
+            else:
+                far = f'data[f"far{k}_{{j}}"] @ {z}'
             yield f'far = [{far}[:, np.flatnonzero(data["channel"] == j)] for j in range(len(data["site_weights"]))]'
             yield 'leaks = cp.hstack([cp.norm(part, "fro") for part in far])'
             yield f'{name} = unit * cp.max(cp.multiply(data["site_weights"], leaks))'
@@ -156,7 +160,7 @@ def _expression(program: Program, form: Form, output: Output, k: int) -> str:
     text = " + ".join(parts) or "0 * Phi_u"
     if text.startswith("(") and text == state:
         text = text[1:-1]
-    return text + "  # the state at lag 0 has no finite norm" * ("rough" in text)
+    return f"{text}  # the state at lag 0 has no finite norm" if "rough" in text else text
 
 
 def _squared(program: Program, summand: Summand) -> bool:
@@ -166,9 +170,8 @@ def _squared(program: Program, summand: Summand) -> bool:
 
 def _name(program: Program, summand: Summand) -> str:
     number = program.outputs.index(program.output_of(summand)) + 1
-    return f"{'energy' if _squared(program, summand) else summand.measure.kind}{number}".replace("l1", "l1_").replace(
-        "h2", "h2_"
-    )
+    stem = "energy" if _squared(program, summand) else summand.measure.kind
+    return f"{stem}{number}".replace("l1", "l1_").replace("h2", "h2_")
 
 
 def _sum(program: Program, summands: tuple[Summand, ...]) -> str:
@@ -177,7 +180,8 @@ def _sum(program: Program, summands: tuple[Summand, ...]) -> str:
         squared = _squared(program, summand)
         weight = summand.weight ** (2 / summand.power) if squared else summand.weight
         power = "" if squared or summand.power == 1 else f" ** {_number(summand.power)}"
-        parts.append(f"{_number(weight)} * " * (weight != 1) + _name(program, summand) + power)
+        factor = "" if weight == 1 else f"{_number(weight)} * "
+        parts.append(factor + _name(program, summand) + power)
     return " + ".join(parts)
 
 
@@ -187,14 +191,13 @@ def _problem(program: Program, form: Form) -> Iterator[str]:
     for bound in model.bounds:
         total = _sum(program, bound.summands)
         total = f"({total})" if len(bound.summands) > 1 else total
-        yield (
-            f"constraints += [{total} / {_number(bound.limit)} <= 1]"
-            if bound.limit
-            else f"constraints += [{total} <= 0]"
-        )
-    maps = ["Phi_x=unit * Phi_x"] * (not form.eliminated) + ["Phi_u=unit * Phi_u"]
-    maps += [
-        f"Phi_{name}=Phi_{name}" for name in (["uy"] if form.eliminated else ["xx", "xy", "ux", "uy"]) * program.sensed
-    ]
+        if bound.limit:
+            yield f"constraints += [{total} / {_number(bound.limit)} <= 1]"
+        else:
+            yield f"constraints += [{total} <= 0]"
+    maps = ["Phi_u=unit * Phi_u"] if form.eliminated else ["Phi_x=unit * Phi_x", "Phi_u=unit * Phi_u"]
+    if program.sensed:
+        names = ["uy"] if form.eliminated else ["xx", "xy", "ux", "uy"]
+        maps += [f"Phi_{name}=Phi_{name}" for name in names]
     yield f"maps = dict({', '.join(maps)})"
     yield "return cost, constraints, maps"
