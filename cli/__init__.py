@@ -61,5 +61,6 @@ def _run(arguments: Namespace) -> int:
         )
     print(failure, file=sys.stderr)
     if getattr(arguments, "json", False):
-        print(json.dumps({"status": failure.status, "cost": None, "message": failure.message, "help": failure.help}))
+        nothing = dict.fromkeys(("backend", "cost", "cost_uncontrolled", "simulation"))
+        print(json.dumps({"status": failure.status, **nothing, "message": failure.message, "help": failure.help}))
     return failure.exit_status

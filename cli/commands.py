@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Iterable
 
 from .. import functions
-from ..compiler.symbolic.wellposed import check_boundaries
+from ..compiler.driver import check_model
 from ..dsl import Model, Notice, load
 from ..runtime import summary
 from ..runtime.files import check_writable
@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> None:
 
 
 def check(arguments: Namespace) -> None:
-    check_boundaries(_model(arguments))
+    check_model(_model(arguments))
     print(f"{arguments.model}: ok")
 
 

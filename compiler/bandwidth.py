@@ -44,8 +44,14 @@ def bandwidths(model: Model) -> tuple[Array, Array]:
             ):
                 # A coefficient makes harmonics, and each new band must be wide enough to hold one.
                 harmonics = np.array([[1], [4 if coefficient else 1]])
-                found = np.maximum(found, harmonics * _spectra(function, Z[:d], near, model.tolerance))
+                found = np.maximum(found, harmonics * _spectra(function, Z[:d], _padded(near, box), model.tolerance))
     return found[0], found[1]
+
+
+def _padded(near: Box, box: Box) -> Box:
+    """Room round a shape, without which the slivers beside a top hat would pass for its finest feature."""
+    sides = zip(near, box, strict=True)
+    return tuple((max(low, a - (b - a) / 2), min(high, b + (b - a) / 2)) for (a, b), (low, high) in sides)
 
 
 @functools.lru_cache(maxsize=256)

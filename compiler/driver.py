@@ -10,7 +10,6 @@ from scipy import linalg, sparse
 from ..dsl.errors import Error, Unsupported
 from ..dsl.expressions import Array
 from ..dsl.model import Model
-from ..dsl.terms import Convolve, Evaluate, Impulse, Integrate, Sense, Term
 from .bases.axis import Basis
 from .bases.choice import Spaces, choose_spaces
 from .columns import Columns
@@ -19,14 +18,26 @@ from .limits import require
 from .matrices import dense, nonzeros
 from .norms import assemble_output
 from .operators import Assembler, Layout, size_of
-from .patterns import Pattern, find_patterns
+from .patterns import Pattern, check_confinable, find_patterns
 from .plant import assemble_plant
 from .program import Channels, Program
-from .resolution import Resolution
+from .resolution import Resolution, first_resolution, is_fixed
+from .roughness import point_readings, rough_terms
 from .schedule import Schedule
 from .signals import Signals
+from .symbolic.wellposed import check_boundaries
 
 SPARE = 1e-3  # the strength of the spare channels, beside that of the strongest true one
+
+
+def check_model(model: Model) -> None:
+    """Refuse what can be refused without assembling anything."""
+    check_boundaries(model)
+    point_readings(model)
+    for rule in model.structure:
+        check_confinable(model, rule)
+    if model.basis and is_fixed(model):
+        _require_room(model, Signals.of(model, choose_spaces(model, first_resolution(model))))
 
 
 def compile_at(model: Model, resolution: Resolution) -> Program:
@@ -66,20 +77,6 @@ def _require_room(model: Model, signals: Signals) -> None:
             span,
             "use fewer modes, or give the inputs a `radius`",
         )
-
-
-def rough_terms(model: Model) -> list[Term]:
-    """The terms by which a dirac or white noise in space reaches a field in one step, unsmoothed."""
-
-    def is_rough(term: Term) -> bool:
-        rough = model.signals[term.signal].size is None and model.signals[term.signal].role == "disturbance"
-        for primitive in term.chain:
-            rough = isinstance(primitive, Impulse) or (
-                rough and not isinstance(primitive, Convolve | Integrate | Sense | Evaluate)
-            )
-        return rough
-
-    return [term for equation in model.dynamics for term in equation.terms if is_rough(term)]
 
 
 def _channels(model: Model, layout: Layout) -> Channels:

@@ -82,7 +82,6 @@ def find_patterns(model: Model, distances: Distances) -> Patterns:
                 rule.span,
                 "leave out `source`: the sensor is the default",
             )
-        _check_confinable(model, rule)
     default = signals.y if model.outputs else signals.w
 
     def rules_on(target: str, source: str, by_default: bool) -> list[Structure]:
@@ -111,7 +110,7 @@ def find_patterns(model: Model, distances: Distances) -> Patterns:
     )
 
 
-def _check_confinable(model: Model, rule: Structure) -> None:
+def check_confinable(model: Model, rule: Structure) -> None:
     fields = [name for name in rule.signals if model.signals[name].is_field_state]
     if fields and rule.kind != "delay" and not model.has_field("input"):
         raise ModelError(

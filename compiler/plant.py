@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..dsl.errors import Notice
 from ..dsl.expressions import TIME
-from ..dsl.model import Model
+from ..dsl.model import Equation, Model
 from ..dsl.terms import expressions_of
 from .columns import Columns
 from .mass import with_masses
-from .matrices import Mat
+from .matrices import Mat, compact, dense
 from .operators import Assembler
+from .roughness import point_readings
 from .sampling import euler_warning
 from .schedule import Schedule, over_time
 from .signals import Signals
@@ -21,7 +22,7 @@ from .weak import WeakForm, rows_of
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """E and F both have a column for every disturbance channel: E is zero for sensor noise, and F for the rest."""
+    """E and F both have a column for every disturbance channel. Only a dirac read at a point has entries in both."""
 
     A: Schedule[Mat]
     B: Schedule[Columns]
@@ -49,5 +50,26 @@ def assemble_plant(model: Model, signals: Signals, assembler: Assembler) -> tupl
         C=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.x, time).matrix()),
         F=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.w, time).matrix()),
     )
+    if readings := point_readings(model):
+        plant = replace(plant, F=_without_ringing(model, signals, assembler, plant.F, *readings))
     notice = euler_warning(weak.rate(0)[0], model.step) if model.step and model.step.scheme == "euler" else None
     return plant, (notice,) if notice else ()
+
+
+def _without_ringing(
+    model: Model,
+    signals: Signals,
+    assembler: Assembler,
+    F: Schedule[Mat],
+    readers: list[Equation],
+    strikes: list[Equation],
+) -> Schedule[Mat]:
+    """F, less what the point sensors read of the diracs that strike at the same step."""
+
+    def corrected(time: float) -> Mat:
+        C = rows_of(assembler, readers, signals.y, signals.x, time).matrix()
+        E = rows_of(assembler, strikes, signals.x, signals.w, max(time - 1, 0))
+        return compact(F(int(time)) - E.tdot(dense(C).T).T)
+
+    terms = [term for equation in (*model.outputs, *strikes) for term in equation.terms]
+    return over_time(model, terms, model.horizon + 1, corrected)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..compiler.program import Program
-from ..dsl.errors import Error, Unsupported
-from . import direct
+from ..dsl.errors import Error, NotConverged, Unsupported
+from . import direct, measures
 from .maps import Optimum
 from .workers import Workers
 
@@ -39,7 +39,16 @@ def optimize(program: Program, backend: str, workers: Workers) -> Optimum:
     from .admm import solve_admm
     from .conic import solve_conic
 
-    if not program.sensed and (program.closed or program.patterns.xw):
-        # The recursion decides feasibility exactly, where a solver would take a mode that has merely faded for zero.
-        direct.solve_squares(program, workers)
-    return (solve_admm if backend == "admm" else solve_conic)(program, workers)
+    solver = solve_admm if backend == "admm" else solve_conic
+    if program.sensed or not (program.closed or program.patterns.xw):
+        return solver(program, workers)
+    # The recursion meets the constraints exactly, where a solver would take a mode that has merely faded for zero.
+    _, least, _ = direct.solve_squares(program, workers)
+    optimum = solver(program, workers)
+    if not program.approximate and measures.squares(program, optimum.maps) < (1 - 1e-3) * least:
+        raise NotConverged(
+            "the solver's maps beat the exact optimum, so they only nearly end: some mode is barely within reach",
+            program.model.horizon_span,
+            "use the direct back end, or let the response fade with `constraint tail(…) <= 0.5`",
+        )
+    return optimum

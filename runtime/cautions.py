@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..compiler.driver import rough_terms
 from ..compiler.matrices import dense
 from ..compiler.program import Program
+from ..compiler.roughness import rough_terms
 from ..dsl.errors import Notice
 from ..dsl.terms import Convolve, Integrate, Sense
 
@@ -29,6 +29,12 @@ def cautions(program: Program) -> Iterator[Notice]:
             "so any other error in the state will grow",
             model.structure[0].span,
             "let a disturbance reach every state at every step, or use output feedback",
+        )
+    if program.closed and model.has_field("state") and not model.has_field("input"):
+        yield Notice(
+            "finitely many inputs may end a field's response only to round-off, and the cost then depends on that",
+            model.horizon_span,
+            "say how much may be left, with `constraint tail(…) <= …`",
         )
     white = next((signal for signal in model.named("disturbance") if signal.size is None), None)
     for measure in model.measures:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -142,6 +143,11 @@ def total(program: Program, summands: tuple[Summand, ...], maps: Maps) -> float:
 
 def cost(program: Program, maps: Maps) -> float:
     return program.model.objective.constant + total(program, program.model.objective.summands, maps)
+
+
+def squares(program: Program, maps: Maps) -> float:
+    """The sum of squares that `Program.weighted` gives."""
+    return measure(program, Output(replace(program.model.measures[0], kind="h2"), *program.weighted()), maps) ** 2
 
 
 def uncontrolled_cost(program: Program) -> float | None:

@@ -125,14 +125,22 @@ def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulat
     if not program.resolution.modes and not (program.model.step and program.plant.varies):
         return attempt(0)
     tolerance = program.model.tolerance
-    runs = [attempt(LEVELS[0])]
+    # The Euler step is unstable on any grid that is fine enough, so it starts from coarser ones.
+    explicit = program.model.step is not None and program.model.step.scheme == "euler"
+    levels = range(-5, LEVELS.stop) if explicit else LEVELS
+    runs = [attempt(levels[0])]
     drift = np.inf
-    for level in LEVELS[1:]:
+    for level in levels[1:]:
         try:
             runs.append(attempt(level))
         except (NotConverged, Unsupported):
             break
         coarse, fine = runs[-2:]
+        if explicit and not fine.energy_uncontrolled.max() < 2 * coarse.energy_uncontrolled.max():
+            runs.pop()
+            break
+        if fine.grid and all(map(np.array_equal, coarse.grid, fine.grid)):
+            continue  # a grid cannot vouch for itself
         seen, error = fine.visible, fine.relative_error
         moves = np.maximum(np.abs(error - coarse.relative_error), np.abs(np.sqrt(coarse.energy / fine.energy) - 1))
         drift = float(moves[seen].max(initial=0))
@@ -143,7 +151,7 @@ def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulat
             return replace(fine, relative_error=np.hypot(error, lost), own_error=float(lost[seen].max()), notes=(note,))
     moved = (
         f"its figures still moved by {drift:.1g} when its grid was last refined"
-        if len(runs) > 1
+        if np.isfinite(drift)
         else "it could afford one grid only"
     )
     settled = drift <= max(tolerance, runs[-1].relative_error[runs[-1].visible].max(initial=0)) / 5

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from ..compiler.windows import separation
 from ..dsl.errors import Error, Notice
 from .simulation import Simulation
@@ -25,7 +27,9 @@ def check(solution: Solution) -> tuple[Simulation | None, list[Notice]]:
     except Error as error:
         return None, [*notices, Notice(f"the result was not simulated: {error.message}", error.span, error.help)]
     notices += [Notice(note) for note in simulation.notes if "not converged" in note]
-    worst = simulation.relative_error[simulation.visible].max(initial=0)
+    # Where a response is meant to have ended, the basis predicts zero, and whatever is left is all error.
+    counted = simulation.visible & (np.arange(1, model.horizon + 1) < model.horizon + 1 - solution._program.closed)
+    worst = simulation.relative_error[counted].max(initial=0)
     if not worst <= model.tolerance:
         chosen = model.basis is not None and bool(model.basis.modes or model.basis.dx or model.basis.period)
         notices.append(Notice(

@@ -21,6 +21,7 @@ from .elements import Elements
 from .legendre import Legendre
 from .nodal import Cells
 from .trigonometric import Fourier, Standing
+from .walls import is_cut, keeps_jumps_in_place, walls
 
 MOST_PIECES = 24
 
@@ -47,7 +48,8 @@ def choose_spaces(model: Model, resolution: Resolution) -> Spaces:
     confined = {name for rule in model.structure if rule.kind != "delay" for name in rule.signals}
     # An input that is cut off leaves jumps in a state that nothing differentiates, and cells follow them exactly.
     integral = not any(isinstance(p, Differentiate) for term in model.terms() for p in term.chain) and not model.basis
-    if any(signal.name in confined and (signal.role == "state" or integral) for signal in fields):
+    stepped = not (model.basis or resolution.windowed) and keeps_jumps_in_place(model) and len(walls(model)) > 0
+    if stepped or any(signal.name in confined and (signal.role == "state" or integral) for signal in fields):
         if model.basis:
             raise Unsupported(
                 f"no function of the {model.basis.family} basis is zero outside a radius",
@@ -62,9 +64,10 @@ def choose_spaces(model: Model, resolution: Resolution) -> Spaces:
     located = bool(confined) or any(measure.kind in ("l1", "leak") for measure in model.measures)
     for signal in fields:
         spaces[signal.name] = states.get(signal.name, common) if signal.role == "state" else common
-        if signal.role == "input" and signal.name in confined:
+        cut = signal.role != "state" and not model.basis and domain.dimension == 1 and is_cut(model, signal.name)
+        if signal.role == "input" and (signal.name in confined or cut):
             spaces[signal.name] = _cells(model, resolution, resolution.cell)
-        elif signal.role in ("disturbance", "output") and (located or domain.kind == "open"):
+        elif signal.role in ("disturbance", "output") and (located or cut or domain.kind == "open"):
             spaces[signal.name] = _cells(model, resolution, domain.box)
     return Spaces(spaces, work)
 
@@ -210,7 +213,7 @@ def _grid(domain: Domain, axis: int, count: int) -> Cells:
 
 
 def _cells(model: Model, resolution: Resolution, box: tuple[tuple[float, float], ...]) -> Basis:
-    """Nodal polynomials about as fine as the spectral basis, with walls where a constraint cuts a field off."""
+    """Nodal polynomials about as fine as the spectral basis, with walls where a field is cut off or jumps."""
     assert model.domain is not None
     domain, axes = model.domain, []
     reaches = [rule.value for rule in model.structure if rule.kind == "radius"]
@@ -221,13 +224,14 @@ def _cells(model: Model, resolution: Resolution, box: tuple[tuple[float, float],
     order = 4 if reaches else 8
     for k, ((low, high), modes, cell) in enumerate(zip(box, resolution.modes, resolution.cell, strict=True)):
         density = (1.3 if domain.kind == "bounded" else 2.6) * modes / (cell[1] - cell[0])
-        cuts = np.empty(0)
+        cuts = walls(model)
         if sites and domain.dimension == 1:
-            cuts = (np.concatenate(sites)[:, k, None] + np.concatenate([reaches, np.negative(reaches)])).ravel()
-            cuts = low + (cuts - low) % (high - low) if domain.kind == "periodic" else cuts
+            cuts = np.append(cuts, np.concatenate(sites)[:, k, None] + np.concatenate([reaches, np.negative(reaches)]))
+        if domain.kind == "periodic":
+            cuts = low + (cuts - low) % (high - low)
         pieces = merge(low, high, cuts, domain.box[k])
         # A short piece may hold the whole response, so it too must gain cells at each refinement.
         counts = np.ceil(np.maximum(np.diff(pieces) * density / order, modes / 6 * min(len(cuts), 1))).astype(int)
-        walls = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(pieces, pieces[1:], counts, strict=False)]
-        axes.append(Cells(low, high, (low, *np.concatenate(walls)), order, domain.kind == "periodic"))
+        borders = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(pieces, pieces[1:], counts, strict=False)]
+        axes.append(Cells(low, high, (low, *np.concatenate(borders)), order, domain.kind == "periodic"))
     return Basis(tuple(axes))

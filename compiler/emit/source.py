@@ -171,7 +171,7 @@ def _squared(program: Program, summand: Summand) -> bool:
 def _name(program: Program, summand: Summand) -> str:
     number = program.outputs.index(program.output_of(summand)) + 1
     stem = "energy" if _squared(program, summand) else summand.measure.kind
-    return f"{stem}{number}".replace("l1", "l1_").replace("h2", "h2_")
+    return f"{stem}_{number}" if stem[-1].isdigit() else f"{stem}{number}"
 
 
 def _sum(program: Program, summands: tuple[Summand, ...]) -> str:

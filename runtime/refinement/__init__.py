@@ -10,11 +10,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from ...compiler.bases.axis import Basis
-from ...compiler.driver import compile_at
+from ...compiler.driver import check_model, compile_at
 from ...compiler.limits import TooLarge
 from ...compiler.program import Program
 from ...compiler.resolution import GROWTH, Resolution, first_resolution, is_fixed
-from ...compiler.symbolic.wellposed import check_boundaries
 from ...dsl.errors import NotConverged, Notice
 from ...dsl.model import Model
 from ..maps import Optimum
@@ -36,7 +35,7 @@ class Refined:
 
 
 def refine(model: Model) -> Refined:
-    check_boundaries(model)
+    check_model(model)
     resolution = first_resolution(model)
     if is_fixed(model):
         return Refined(compile_at(model, resolution))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from ...compiler.driver import rough_terms
 from ...compiler.program import Program
+from ...compiler.roughness import rough_terms
 from ...dsl.errors import NotConverged
 from ...dsl.model import Model
 from .trials import Level, Trial
+
+UNSMOOTHED = "nothing smooths this source enough to give it a finite cost; give it a shape of some width"
 
 
 def diverging(trials: list[Trial]) -> NotConverged:
@@ -17,8 +19,7 @@ def diverging(trials: list[Trial]) -> NotConverged:
         notice = program.notices[0]
         return NotConverged(f"{message}: {notice.message}", notice.span, notice.help)
     if rough := rough_terms(program.model):
-        remedy = "nothing smooths this source enough to give it a finite cost; give it a shape of some width"
-        return NotConverged(message, rough[0].span, remedy)
+        return NotConverged(message, rough[0].span, UNSMOOTHED)
     remedy = "the response is too rough for the measures; smooth the sources, or measure fewer derivatives"
     return NotConverged(message, program.model.objective.span, remedy)
 
@@ -34,8 +35,12 @@ def stalled(program: Program | None, model: Model, levels: list[Level]) -> NotCo
     if len(levels) > 1 and levels[-2].cost:
         message += f", and the cost moves by {abs(levels[-1].cost / levels[-2].cost - 1):.1g}"
     assert model.domain is not None
+    white = [term for term in rough_terms(model) if model.signals[term.signal].size is None]
+    if white and len(levels) > 2 and levels[-1].cost > 1.02 * levels[-2].cost > 1.02**2 * levels[-3].cost:
+        return NotConverged("the cost keeps rising as the basis is refined, and may diverge", white[0].span, UNSMOOTHED)
+    enough = f", to about {3 * last.error:.1g}" if last.error and last.error < 0.15 else ""
     return NotConverged(
         message,
         model.basis.span if model.basis else model.domain.span,
-        "jumps and point sources converge slowly; raise `tolerance`, or fix the modes with `basis` to accept the error",
+        f"jumps and kinks converge slowly; raise `tolerance`{enough}, or accept the error of a fixed `basis`",
     )

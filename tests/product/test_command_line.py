@@ -43,7 +43,7 @@ def test_json_has_null_where_the_open_loop_overflows(capsys):
 
 def test_the_summary_and_the_output_folder(capsys, tmp_path):
     status, out, _ = run(capsys, "run", "scattering.sls", "--out", tmp_path / "new")
-    assert status == 0 and "0.07952748" in out and "fourier(modes = " in out and "42.38" in out
+    assert status == 0 and "0.0795274" in out and "fourier(modes = " in out and "42.38" in out
     assert len(out.splitlines()) < 20
     assert json.loads((tmp_path / "new/result.json").read_text())["cost"] == pytest.approx(0.0795275, rel=1e-6)
     assert (tmp_path / "new/response.png").read_bytes().startswith(b"\x89PNG")

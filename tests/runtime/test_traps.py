@@ -221,3 +221,57 @@ def test_many_windows_on_a_torus_are_refined_on_a_sample():
     """
     alone = solve(text.replace("grid(60)", "[0.5]"))
     assert solve(text).cost == pytest.approx(60 * alone.cost, rel=1e-6)
+
+
+RING = """
+    domain z in [0, 1] periodic
+    state x(z)
+    input u
+    output y
+    disturbance w, v
+    def a(s) = 4 * exp(-60 * s^2)
+    next(x) = conv(a, x) + dirac(z - 0.2525) * w + a(z - 0.5) * u
+    y = x(0.7525) + 0.1 * v
+    horizon 4
+    minimize h2(x)^2 + 0.01 * h2(u)^2
+"""
+
+
+@pytest.mark.parametrize("backend", ["direct", "cvxpy"])
+def test_a_point_sensor_does_not_read_the_ringing_of_a_dirac(backend):
+    solution = evosls.solve(evosls.loads(RING), backend)
+    assert solution.cost == pytest.approx(17.805, rel=1e-4)  # from LQG on a fine grid
+    assert worst_error(solution) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("x(0.7525)", "x(0.2525)", "a dirac makes it infinite"), ("* u", "* (u + x(0.6))", "cannot be computed")],
+)
+def test_point_values_that_have_no_meaning_are_refused(old, new, message):
+    with pytest.raises(evosls.Error, match=message) as caught:
+        solve(RING.replace(old, new, 1))
+    assert "x(" in caught.value.span.text
+
+
+def test_a_field_input_on_a_subinterval_converges():
+    dynamics = "diff(x, t) = 0.1 * diff(x, z, 2) + 2 * x + (1 if 0.3 < z < 0.6 else 0) * u + sin(pi * z) * w"
+    rest = "boundary: x = 0\nstep 0.1\nhorizon 6\nminimize h2(x)^2 + 0.01 * h2(u)^2"
+    solution = solve(f"domain z in [0, 1]\nstate x(z)\ninput u(z)\ndisturbance w once\n{dynamics}\n{rest}")
+    assert solution.cost == pytest.approx(0.013784, rel=1e-4)  # from LQR on a fine grid
+
+
+@pytest.mark.parametrize("kind", ["", "open", "periodic"])
+def test_a_top_hat_actuator_is_followed_exactly(kind):
+    dynamics = "next(x) = 0.5 * x + (1 if abs(z - 0.4) < 0.1 else 0) * u + (1 if abs(z - 0.5) < 0.15 else 0) * w"
+    solution = solve(f"domain z in [0, 1] {kind}\n{SIGNALS}{dynamics}\nhorizon 1\n{SQUARES}")
+    assert solution.cost == pytest.approx(0.3 + 0.3 / 4 - (0.15 / 2) ** 2 / 1.2, rel=1e-9)
+
+
+def test_a_solver_that_only_nearly_closes_a_response_is_caught():
+    A = 0.5 * np.eye(12) + 0.25 * (np.eye(12, k=1) + np.eye(12, k=-1))
+    text = "param A = 0\nstate x[12]\ninput u\ndisturbance w\nnext(x) = A @ x + eye(12)[0] * u + eye(12)[11] * w\n"
+    program = evosls.compile(evosls.loads(text + "horizon 30 fir\nminimize h2(x, u)^2", {"A": A}))
+    assert program.solve("direct").cost == pytest.approx(31402, rel=1e-4)  # from 120-digit arithmetic
+    with pytest.raises(evosls.NotConverged):
+        program.solve("cvxpy")
