@@ -18,6 +18,7 @@ from .trials import Trial
 
 OVERSHOOT = 1.3  # aim this far below the tolerance, so that the next trial is likely the last
 LEAST_GROWTH = 1.25  # of the modes; two bases that are nearly the same say little of the error
+LOOSE = 0.01  # such a tolerance is met before a rate shows, so the rate is taken to be that of a jump
 LARGEST_DENSE = 3000  # coefficients
 LARGEST_SPARSE = 2e8  # coefficients, times the numbers that a trial holds for each
 HIGHEST_DEGREE = 800  # of an axis of polynomials
@@ -31,6 +32,8 @@ def forecast(trials: list[Trial], changes: list[float], model: Model) -> tuple[f
     # One steep drop may only mark the end of a smooth part, with a slow one left, so two in a row must show the rate.
     last_order = _order(modes, changes, power=2, highest=3)
     order = min(last_order, _order(modes[:-1], changes[:-1], power=2, highest=3))
+    if model.tolerance >= LOOSE:
+        order = min(order, 0.5)
     error = 1.5 * changes[-1] / np.sqrt(ratio ** (2 * order) - 1)
 
     steps = [abs(b.total - a.total) for a, b in itertools.pairwise(trials)]
