@@ -132,12 +132,13 @@ class Assembler:
 
     def term(self, term: Term, source: Space, target: Space, time: float) -> Columns:
         factor, _ = stages(primitive for primitive in term.chain if isinstance(primitive, Scale))
-        chain = tuple(_at(primitive, time) for primitive in term.chain if not isinstance(primitive, Scale))
+        written = tuple(primitive for primitive in term.chain if not isinstance(primitive, Scale))
+        chain = tuple(_at(primitive, time) for primitive in written)
         scale = float(evaluate(factor, {TIME: time}))
         try:
             if not np.isfinite(scale):
                 raise ModelError(f"this coefficient has no finite value at t = {time:g}")
-            if chain != tuple(primitive for primitive in term.chain if not isinstance(primitive, Scale)):
+            if chain != written:  # it changes with time, so its matrix is not worth keeping
                 return self._chain(stages(chain)[1], source, target) * scale
             if (key := (chain, source, target)) not in self.cache:
                 self.cache[key] = self._chain(stages(chain)[1], source, target)
@@ -229,14 +230,7 @@ class Assembler:
         assert self.domain is not None
         if isinstance(stage, Evaluate | Impulse):
             return basis.point_sources(stage.points, orders)
-        # On an open domain the tails of a source may wrap round, but a weight must see the response only once.
-        reach = (
-            footprint(stage.profile, ((-np.inf, np.inf),) * len(basis.axes), 1e-8)
-            if self.domain.kind == "open"
-            else None
-        )
-        narrow = reach is None or (stage.centres is not None and np.all(np.abs(reach) < np.diff(basis.box) / 2))
-        if isinstance(basis.axes[0], Fourier) and (isinstance(stage, Spread) or narrow):
+        if isinstance(basis.axes[0], Fourier) and self._may_wrap(stage, basis):
             if stage.centres is None:
                 return Columns(fourier_coefficients(stage.profile, basis, self.domain, basis.box)[:, None])
             return self._shapes(Impulse(stage.centres), basis).then(self._convolution(stage.profile, basis))
@@ -245,3 +239,11 @@ class Assembler:
             require(float(basis.size) * len(stage.centres), f"the shapes at {len(stage.centres)} sites")
             shapes = [translate(stage.profile, tuple(map(sp.Float, centre)), self.domain) for centre in stage.centres]
         return Columns(np.stack([project(shape, basis, basis.box) for shape in shapes], axis=1))
+
+    def _may_wrap(self, stage: Spread | Sense, basis: Basis) -> bool:
+        """On an open domain the tails of a source may wrap round, but a weight must see the response only once."""
+        assert self.domain is not None
+        if isinstance(stage, Spread) or self.domain.kind != "open":
+            return True
+        reach = footprint(stage.profile, ((-np.inf, np.inf),) * len(basis.axes), 1e-8)
+        return reach is None or (stage.centres is not None and bool(np.all(np.abs(reach) < np.diff(basis.box) / 2)))

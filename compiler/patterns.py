@@ -35,12 +35,6 @@ class Pattern:
     def restrict(self, targets: Array | slice, sources: Array | slice) -> Pattern:
         return Pattern(sparse.csc_array(self.starts[:, sources][targets]))
 
-    @property
-    def delay(self) -> int | None:
-        """The first lag, if all the entries have the same one."""
-        data, (rows, columns) = self.starts.data, self.starts.shape
-        return int(data[0]) - 1 if len(data) == rows * columns and np.all(data == data[0]) else None
-
     def allowed(self, lag: int) -> Mat:
         starts = self.starts
         allowed = sparse.csc_array(
@@ -58,6 +52,14 @@ class Patterns:
     uw: Pattern | None = None
     xy: Pattern | None = None
     uy: Pattern | None = None
+
+    @property
+    def sensor_delay(self) -> int | None:
+        """The lag from which every input may use every sensor; None if that differs between them."""
+        if self.uy is None:
+            return 0
+        data, (rows, columns) = self.uy.starts.data, self.uy.starts.shape
+        return int(data[0]) - 1 if len(data) == rows * columns and np.all(data == data[0]) else None
 
     def __bool__(self) -> bool:
         return any((self.xw, self.uw, self.xy, self.uy))

@@ -76,6 +76,11 @@ class Program:
         return self.model.fir and not self.approximate
 
     @property
+    def only_delayed(self) -> bool:
+        """Whether no constraint does more than delay the inputs, so that feedback may answer any state."""
+        return not self.patterns.xw and all(rule.kind == "delay" for rule in self.model.structure)
+
+    @property
     def varies(self) -> bool:
         return self.plant.varies or any(output.C.varies or output.D.varies for output in self.outputs)
 

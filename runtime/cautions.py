@@ -8,9 +8,8 @@ import numpy as np
 
 from ..compiler.matrices import dense
 from ..compiler.program import Program
-from ..compiler.roughness import rough_terms
+from ..compiler.roughness import SMOOTHING, rough_terms
 from ..dsl.errors import Notice
-from ..dsl.terms import Convolve, Integrate, Sense
 
 GROWTH = 1e3  # of the open loop, beyond which it matters that nothing feeds an error back
 
@@ -59,10 +58,9 @@ def _confounded(program: Program) -> bool:
         return False
     fields = {signal.name for signal in model.named("disturbance") if signal.size is None}
     if fields:
-        terms = [term for term in model.plant_terms() if term.signal in fields and term not in rough_terms(model)]
-        return bool(model.structure) and any(
-            isinstance(p, Convolve | Integrate | Sense) for term in terms for p in term.chain
-        )
+        rough = rough_terms(model)
+        terms = [term for term in model.plant_terms() if term.signal in fields and term not in rough]
+        return bool(model.structure) and any(isinstance(p, SMOOTHING) for term in terms for p in term.chain)
     if n * p > 2e6 or p > 1000:
         return False
     E = dense(program.plant.E(0).matrix())
@@ -73,7 +71,7 @@ def _confounded(program: Program) -> bool:
 def _unguarded(program: Program) -> bool:
     model, (n, _, p, _) = program.model, program.sizes
     spanned = p >= n and (model.fir or not program.channels.once.any())
-    delayed = not model.fir and all(rule.kind == "delay" and not program.patterns.xw for rule in model.structure)
+    delayed = not model.fir and program.only_delayed
     if not program.patterns or spanned or delayed or program.approximate:
         return False
     x, gain = np.random.default_rng(0).normal(size=n), 0.0

@@ -48,8 +48,8 @@ def law_of(program: Program, maps: Maps) -> Law:
         return _state_fir(program, maps)
     if isinstance(maps, Gains) or (program.quadratic and direct.is_lqr(program)):
         return partial(start, static, maps if isinstance(maps, Gains) else direct.lqr_gains(program))
-    placed = program.patterns.xw or any(rule.kind != "delay" for rule in program.model.structure)
-    return partial(start, disturbance_feedback, Explainer(program), maps, None if placed else direct.lqr_gains(program))
+    rest = direct.lqr_gains(program) if program.only_delayed else None
+    return partial(start, disturbance_feedback, Explainer(program), maps, rest)
 
 
 def taps(program: Program, maps: Patches) -> tuple[list[Mat], list[Mat]]:

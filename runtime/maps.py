@@ -147,10 +147,10 @@ class Observer:
 
     def step(self, program: Program, memory: dict[str, Any], t: int, y: Array) -> Array:
         """The input for the measurements of a step. The memory starts empty."""
-        plant, pattern = program.plant, program.patterns.uy
+        plant = program.plant
         if not memory:
             memory.update(
-                x=np.zeros((program.sizes[0], y.shape[1])), late=Latecomers(program, (pattern and pattern.delay) or 0)
+                x=np.zeros((program.sizes[0], y.shape[1])), late=Latecomers(program, program.patterns.sensor_delay or 0)
             )
         correction = self.L[t] @ (y - plant.C(t) @ memory["x"])
         estimate = memory["x"] + correction

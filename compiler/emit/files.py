@@ -6,9 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from ...dsl.expressions import Array
+from ..matrices import Mat
 from ..program import Program
 from .arrays import arrays
 from .form import Form
+
+
+def npz_entries(name: str, value: Mat) -> dict[str, Array]:
+    """What stands for a value in a .npz file. A sparse matrix is its entries, their places and its shape."""
+    if not sparse.issparse(value):
+        return {name: np.asarray(value)}
+    entries = sparse.coo_array(value)
+    return {name: entries.data, f"{name}.at": np.array(entries.coords), f"{name}.shape": np.array(entries.shape)}
 
 
 def stored_arrays(program: Program, form: Form) -> dict[str, Array]:
@@ -17,15 +26,7 @@ def stored_arrays(program: Program, form: Form) -> dict[str, Array]:
     for k, window in enumerate(form.windows):
         piece: dict[str, Array] = {}
         for name, value in arrays(program.restrict(window), form).items():
-            if sparse.issparse(value):
-                entries = sparse.coo_array(value)
-                piece |= {
-                    name: entries.data,
-                    f"{name}.at": np.array(entries.coords),
-                    f"{name}.shape": np.array(entries.shape),
-                }
-            else:
-                piece[name] = np.asarray(value)
+            piece |= npz_entries(name, value)
         names.append(" ".join(piece))
         stored |= {f"{k}/{name}": value for name, value in piece.items()}
     return stored | {"names": np.array(names)}

@@ -99,8 +99,7 @@ def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
 
 
 def _sensed(program: Program, workers: Workers) -> tuple[Maps, float, str]:
-    pattern = program.patterns.uy
-    lqg = is_lqr(replace(program, patterns=Patterns())) and (pattern is None or pattern.delay is not None)
+    lqg = is_lqr(replace(program, patterns=Patterns())) and program.patterns.sensor_delay is not None
     lqg = lqg and not point_readings(program.model)  # the filter takes E and F for independent
     if (not lqg or _elimination_pays(program)) and (found := _sensed_eliminated(program, workers)):
         return *found, "Kronecker elimination"

@@ -148,7 +148,7 @@ def observer(program: Program) -> tuple[Observer, float]:
     covariance = np.zeros_like(stages(0).A)
     late: list[Array] = []  # the covariances of the corrections that the input cannot use yet
     filters = []
-    delay = (program.patterns.uy and program.patterns.uy.delay) or 0
+    delay = program.patterns.sensor_delay or 0
     for t, (K, H) in enumerate(zip(gains.K, hessians, strict=True)):
         striking = program.striking(t)
         E = inward(plant.E(t).select(striking).matrix().T).T

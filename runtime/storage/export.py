@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ...compiler.bases.axis import Basis
 from ...compiler.columns import CHUNK, Columns
+from ...compiler.emit.files import npz_entries
 from ...compiler.limits import TooLarge, require
 from ...compiler.matrices import Mat, compact, dense, nonzeros, stack, zeros
 from ...compiler.program import Program
@@ -42,11 +43,7 @@ def export(solution: Solution, path: str | os.PathLike[str]) -> None:
         except TooLarge as error:
             warnings.warn(f"{name} is left out of {path}: {error.message}; {error.help}", stacklevel=3)
             continue
-        if suffix == ".npz" and sparse.issparse(matrix):
-            entries = sparse.coo_array(matrix)
-            arrays |= {name: entries.data, f"{name}.at": np.array(entries.coords), f"{name}.shape": entries.shape}
-        else:
-            arrays[name] = matrix
+        arrays |= npz_entries(name, matrix) if suffix == ".npz" else {name: matrix}
     with replacing(path) as file:
         if suffix == ".npz":
             np.savez_compressed(file, **arrays)
