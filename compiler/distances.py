@@ -19,7 +19,9 @@ from .schedule import over_time
 from .signals import Signals
 from .weak import rows_of
 
-SLACK = 1e-9
+SLACK = 1e-9  # the share by which round-off may carry a distance past its limit
+ROUND_OFF = 1e-14  # of a difference of coordinates, as a share of the largest
+TOUCHING = 1e-300  # stands for the distance zero, which a sparse matrix would drop
 
 
 def places(model: Model, layout: Layout, name: str) -> Array | None:
@@ -34,7 +36,7 @@ class Distances:
     assembler: Assembler
 
     def within(self, target: str, source: str, reach: float, norm: float, span: Span) -> Mat:
-        """A sparse matrix of distance + 1, for the pairs of a target's and a source's entries within reach."""
+        """A sparse matrix of the distances, for the pairs of a target's and a source's entries within reach."""
         ends = [places(self.model, self.signals.holding(name), name) for name in (target, source)]
         if ends[0] is not None and ends[1] is not None:
             return self.in_space(ends[0], ends[1], reach, norm, span)
@@ -50,6 +52,8 @@ class Distances:
     def in_space(self, targets: Array, sources: Array, reach: float, norm: float, span: Span) -> Mat:
         domain = self.model.domain
         lengths = np.array(domain.lengths) if domain and domain.kind == "periodic" else None
+        blur = ROUND_OFF * max(np.abs(targets).max(initial=0), np.abs(sources).max(initial=0))
+        reach = reach * (1 + SLACK)
         if len(targets) * len(sources) <= 10**6:
             rows, columns = np.indices((len(targets), len(sources))).reshape(2, -1)
         else:
@@ -60,23 +64,24 @@ class Distances:
                 KDTree(p if lengths is None else p % lengths % lengths, boxsize=lengths) for p in (targets, sources)
             ]
             require(
-                8.0 * trees[0].count_neighbors(trees[1], reach + SLACK, norm),
+                8.0 * trees[0].count_neighbors(trees[1], reach + blur, norm),
                 "this pattern",
                 span,
                 "use a smaller radius",
             )
-            pairs = trees[0].sparse_distance_matrix(trees[1], reach + 2 * SLACK, norm, output_type="ndarray")
+            pairs = trees[0].sparse_distance_matrix(trees[1], reach + 2 * blur, norm, output_type="ndarray")
             rows, columns = pairs["i"], pairs["j"]
         offsets = targets[rows] - sources[columns]
         distance = np.linalg.norm(offsets if lengths is None else nearest(offsets, lengths), norm, axis=1)
-        near = distance <= reach + SLACK
-        return sparse.csc_array((distance[near] + 1, (rows[near], columns[near])), shape=(len(targets), len(sources)))
+        distance = np.maximum(distance - blur, TOUCHING)
+        near = distance <= max(reach, TOUCHING)
+        return sparse.csc_array((distance[near], (rows[near], columns[near])), shape=(len(targets), len(sources)))
 
     def _in_graph(self, target: str, source: str, reach: float, span: Span) -> Mat:
         graph, seats = self._graph, self._seats(target).T.tocsr()
         reached, found = self._seats(source), sparse.csr_array((seats.shape[0], self._seats(source).shape[1]))
         for hops in range(int(min(reach + SLACK, graph.shape[0])) + 1):
-            found = found + (hops + 1.0) * ((seats @ reached > 0) > (found > 0))
+            found = found + max(hops, TOUCHING) * ((seats @ reached > 0) > (found > 0))
             require(6.0 * reached.nnz, "this pattern", span, "use a smaller radius")
             reached, before = ((graph @ reached) > 0).astype(float), reached.nnz
             if reached.nnz == before:

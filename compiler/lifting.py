@@ -64,7 +64,7 @@ def joint_gram(
     times, channels = program.strikes
     size = m * lags + len(times)
     require(3.0 * size**2, "the Gram matrix over the horizon", program.model.horizon_span)
-    if program.varies:
+    if program.varies or C.final:
         return np.asarray(sum(map(gram, rows(program, C, D))))
     G, F = _markov(program, C(0), D(0))
     by_lag = gram(np.hstack([G, *(dense(block.matrix()) for block in F)]))
@@ -87,23 +87,31 @@ def moments(program: Program, C: Schedule[Mat], D: Schedule[Mat]) -> Moments:
         return Moments(joint[:inputs, :inputs], joint[:inputs, inputs:], float(np.trace(joint[inputs:, inputs:])))
     times, channels = program.strikes
     require(3.0 * m * (last + 1) * (m + p) * (last + 1), "the Gram matrix over the horizon", program.model.horizon_span)
-    G, F = _markov(program, C(0), D(0))
-    repeated = times.max() > 0
-    cross = np.zeros((G.shape[1], last + 1, p))
-    for lag, block in enumerate(F):
-        # A strike at time 0 is never younger than an input.
-        reach = G.shape[1] if repeated else m * (lag + 1)
-        if block.products or nonzeros(block.plain):
-            cross[:reach, lag] = block.tdot(G[:, :reach]).T
-    GG = by_start((G.T @ G).reshape(last + 1, m, last + 1, m))[:lags, :, :lags].reshape(m * lags, m * lags)
-    GF = by_start(cross.reshape(last + 1, m, last + 1, p))[:lags, :, times, channels].reshape(m * lags, len(times))
-    return Moments(GG, GF, _energy(program, F))
+
+    def products(C: Mat) -> tuple[Array, Array, list[Columns]]:
+        """GᵀG and GᵀF at one time, by the lags of the two responses, and F by lag."""
+        G, F = _markov(program, C, D(0))
+        repeated = times.max() > 0
+        cross = np.zeros((G.shape[1], last + 1, p))
+        for lag, block in enumerate(F):
+            # A strike at time 0 is never younger than an input.
+            reach = G.shape[1] if repeated else m * (lag + 1)
+            if block.products or nonzeros(block.plain):
+                cross[:reach, lag] = block.tdot(G[:, :reach]).T
+        return (G.T @ G).reshape(last + 1, m, last + 1, m), cross.reshape(last + 1, m, last + 1, p), F
+
+    GG, GF, F = products(C(0))
+    final_GG, final_GF, final_F = products(C(last)) if C.final else (None, None, F)
+    GG = by_start(GG, final_GG)[:lags, :, :lags].reshape(m * lags, m * lags)
+    GF = by_start(GF, final_GF)[:lags, :, times, channels].reshape(m * lags, len(times))
+    return Moments(GG, GF, _energy(program, F, final_F))
 
 
 def open_loop_energy(program: Program, C: Schedule[Mat]) -> float:
     """The sum of the squares of C x over all strikes, when no input acts."""
     if not program.varies:
-        return _energy(program, _free_responses(program, C(0)))
+        responses = _free_responses(program, C(0))
+        return _energy(program, responses, _free_responses(program, C(program.last)) if C.final else responses)
     total, future = 0.0, sparse.csr_array((program.sizes[0],) * 2)
     for t in reversed(range(program.steps)):
         now, E = C(t).T @ C(t), program.plant.E(t)
@@ -114,15 +122,21 @@ def open_loop_energy(program: Program, C: Schedule[Mat]) -> float:
     return total
 
 
-def _energy(program: Program, responses: list[Columns]) -> float:
-    unit, repeats = identity(responses[0].shape[0]), program.striking(1)
-    total = 0.0
-    for lag, block in enumerate(responses):
+def _energy(program: Program, responses: list[Columns], final: list[Columns]) -> float:
+    """The trace of FᵀF, from the responses of z by lag: at the steps before the last, and at the last."""
+    unit, repeats, last = identity(responses[0].shape[0]), program.striking(1), program.last
+
+    def energies(blocks: list[Columns]) -> tuple[Array, Array]:
+        """By lag: of all the channels, and of those that strike at every step."""
+        every = np.array([block.energy(unit) for block in blocks])
         if repeats.all() or not repeats.any():
-            total += block.energy(unit) * (1 + repeats.all() * (program.last - lag))
-        else:
-            total += block.energy(unit) + block.select(repeats).energy(unit) * (program.last - lag)
-    return total
+            return every, every * repeats.all()
+        return every, np.array([block.select(repeats).energy(unit) for block in blocks])
+
+    first, later = energies(responses)
+    final_first, final_later = (first, later) if final is responses else energies(final)
+    before_the_end = first[:last].sum() + later[:last] @ (last - 1 - np.arange(last))
+    return float(before_the_end + final_first[last] + final_later[:last].sum())
 
 
 def _free_responses(program: Program, C: Mat) -> list[Columns]:
@@ -150,10 +164,16 @@ def _markov(program: Program, C: Mat, D: Mat) -> tuple[Array, list[Columns]]:
     return G.reshape(len(G), -1), _free_responses(program, C)
 
 
-def by_start(by_lag: Array) -> Array:
-    """Inner products by lag, summed over time into inner products by the times at which the two responses began."""
+def by_start(by_lag: Array, final: Array | None = None) -> Array:
+    """Inner products by lag, summed over time into inner products by the times at which the two responses began.
+
+    `final` holds those of the last step, if it has a C of its own.
+    """
     for lag in range(1, len(by_lag)):
         by_lag[lag, :, 1:] += by_lag[lag - 1, :, :-1]
+    if final is not None:
+        final[1:, :, 1:] += by_lag[:-1, :, :-1]
+        by_lag = final
     return by_lag[::-1, :, ::-1]
 
 

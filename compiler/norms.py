@@ -15,7 +15,7 @@ from ..dsl.terms import Linear, Matrix, Scale
 from .bases.axis import Basis, mesh
 from .bases.choice import Spaces, image_space
 from .distances import Distances, places
-from .matrices import Mat, compact, identity, kron, zeros
+from .matrices import Mat, compact, identity, kron, nonzeros, zeros
 from .operators import Layout, size_of
 from .quadrature import Rule, sample
 from .schedule import Schedule, over_time
@@ -108,7 +108,26 @@ def assemble_output(measure: Measure, spaces: Spaces, distances: Distances) -> O
         return over_time(model, (term for part in measure.parts for term in part.terms), model.horizon + 1, build)
 
     fence = _fence(measure, parts, distances) if measure.kind == "leak" else None
-    return Output(measure, schedule(signals.x), schedule(signals.u), fence, volumes=volumes)
+    C, D = schedule(signals.x), schedule(signals.u)
+    if not model.fir:
+        heights = [size_of(space) for space in parts.spaces.values()] if peaks is None else list(map(len, weights))
+        C = _without_last_input(C, D, measure, heights, model.horizon)
+    return Output(measure, C, D, fence, volumes=volumes)
+
+
+def _without_last_input(
+    C: Schedule[Mat], D: Schedule[Mat], measure: Measure, heights: list[int], last: int
+) -> Schedule[Mat]:
+    """C, with zeros at the last step in the entries of z that hold an input, since that step has none.
+
+    Otherwise u − r would count there as r. A field is one entry in this sense. `heights` has the rows of each part.
+    """
+    holds_input = abs(D(last)) @ np.ones(D(last).shape[1]) > 0
+    for part, rows in zip(measure.parts, np.split(holds_input, np.cumsum(heights)[:-1]), strict=True):
+        if part.size is None:
+            rows[:] = rows.any()
+    final = compact(sparse.diags_array(1.0 * ~holds_input) @ C(last))
+    return C if nonzeros(final) == nonzeros(compact(C(last))) else Schedule(C.items, (last, final))
 
 
 def _samples(space: Basis | int) -> tuple[Mat, Array]:

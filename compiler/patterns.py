@@ -76,9 +76,8 @@ class Patterns:
 
 def find_patterns(model: Model, distances: Distances) -> Patterns:
     signals = distances.signals
-    noise = {term.signal for equation in model.outputs for term in equation.terms}
     for rule in model.structure:
-        if rule.source in noise and rule.source in signals.w.spaces:
+        if rule.source in model.sensor_noise:
             raise Unsupported(
                 "sensor noise cannot be the source of a constraint",
                 rule.span,
@@ -131,7 +130,7 @@ def _block(model: Model, distances: Distances, target: str, source: str, rules: 
             reach = rule.value if rule.kind == "radius" else rule.value * max(model.horizon - delay, 0)
             block = distances.within(target, source, reach, rule.norm, rule.span)
             late = rule.kind == "speed" and rule.value > 0
-            wait = np.ceil(np.maximum(block.data - 1 - SLACK, 0) / rule.value) if late else 0 * block.data
+            wait = np.ceil(block.data / rule.value * (1 - SLACK) - SLACK) if late else 0 * block.data
             block.data = 1 + delay + wait
             blocks.append(block)
     if not blocks:

@@ -1,4 +1,4 @@
-"""The plant in coefficients: x[t+1] = A x[t] + B u[t] + E w[t+1], y[t] = C x[t] + F w[t], x[0] = E w[0]."""
+"""The plant in coefficients: x[t+1] = A x[t] + B u[t] + E w[t+1], y[t] = C x[t] + D u[t] + F w[t]."""
 
 from __future__ import annotations
 
@@ -22,12 +22,16 @@ from .weak import WeakForm, rows_of
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """E and F both have a column for every disturbance channel. Only a dirac read at a point has entries in both."""
+    """It starts from x[0] = E w[0]. E and F both have a column for every disturbance channel.
+
+    Synthesis leaves D out: the controller knows its own input, and so works on y − D u.
+    """
 
     A: Schedule[Mat]
     B: Schedule[Columns]
     E: Schedule[Columns]  # by the time of the strike
     C: Schedule[Mat]
+    D: Schedule[Mat]
     F: Schedule[Mat]
 
     @property
@@ -48,6 +52,7 @@ def assemble_plant(model: Model, signals: Signals, assembler: Assembler) -> tupl
         B=steps.map(lambda system: system[1].select(slice(signals.u.size)).settled()),
         E=Schedule(strikes.items[:1] + strikes.items) if changing else strikes,
         C=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.x, time).matrix()),
+        D=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.u, time).matrix()),
         F=over_time(model, sensed, model.horizon + 1, lambda time: read(signals.w, time).matrix()),
     )
     if readings := point_readings(model):

@@ -17,7 +17,7 @@ from .norms import Output
 from .patterns import Patterns
 from .plant import Plant
 from .resolution import Resolution
-from .schedule import Schedule
+from .schedule import Schedule, combined
 from .signals import Signals
 
 
@@ -140,16 +140,16 @@ class Program:
         if not self.quadratic:
             pairs += [(max(weights), output) for output in self.outputs[len(pairs) :]]
             pairs = [(weight, output) for weight, output in pairs if output.measure.kind != "tail"] or pairs
-        times = range(max(len(schedule.items) for _, output in pairs for schedule in (output.C, output.D)))
+        sources = [schedule for _, output in pairs for schedule in (output.C, output.D)]
 
         def scaled(weight: float, output: Output, matrix: Mat) -> Mat:
             return np.sqrt(weight) * (
                 matrix if output.volumes is None else sparse.diags_array(np.sqrt(output.volumes)) @ matrix
             )
 
-        C = tuple(stack([scaled(weight, output, output.C(t)) for weight, output in pairs]) for t in times)
-        D = tuple(stack([scaled(weight, output, output.D(t)) for weight, output in pairs]) for t in times)
-        return Schedule(C), Schedule(D)
+        C = combined(lambda t: stack([scaled(weight, z, z.C(t)) for weight, z in pairs]), *sources)
+        D = combined(lambda t: stack([scaled(weight, z, z.D(t)) for weight, z in pairs]), *sources)
+        return C, D
 
     def restrict(self, window: Window) -> Program:
         """The problem within a window. Only `signals` still describes the whole."""
@@ -181,6 +181,7 @@ class Program:
             B=driven(plant.B, window.inputs),
             E=driven(plant.E, window.channels),
             C=plant.C.map(on_states),
+            D=plant.D.map(lambda D: D @ inputs),
             F=plant.F.map(lambda F: F[:, window.channels]),
         )
         return replace(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from ..dsl.errors import Unsupported
 from ..dsl.model import Model
@@ -16,11 +16,20 @@ U = TypeVar("U")
 
 @dataclass(frozen=True)
 class Schedule(Generic[T]):
-    """A value for each step, or one for all of them. Call it with the step."""
+    """A value for each step, or one for all of them. Call it with the step.
+
+    `final` holds the last step and its value, where that alone differs. Such a schedule does not count as varying, so
+    the routes for time-invariant problems still apply.
+    """
 
     items: tuple[T, ...]
+    final: tuple[int, T] | None = None
 
     def __call__(self, t: int) -> T:
+        return self.final[1] if self.final and t == self.final[0] else self.running(t)
+
+    def running(self, t: int) -> T:
+        """The value at a step, as if the horizon went on."""
         return self.items[min(t, len(self.items) - 1)]
 
     @property
@@ -28,7 +37,14 @@ class Schedule(Generic[T]):
         return len(self.items) > 1
 
     def map(self, function: Callable[[T], U]) -> Schedule[U]:
-        return Schedule(tuple(map(function, self.items)))
+        return Schedule(tuple(map(function, self.items)), self.final and (self.final[0], function(self.final[1])))
+
+
+def combined(build: Callable[[int], T], *sources: Schedule[Any]) -> Schedule[T]:
+    """The schedule of `build(t)`, which is made of the values of the sources at step t."""
+    count = max(len(source.items) for source in sources)
+    last = next((source.final[0] for source in sources if source.final), None)
+    return Schedule(tuple(map(build, range(count))), None if last is None else (last, build(last)))
 
 
 def over_time(model: Model, terms: Iterable[Term], count: int, build: Callable[[float], T]) -> Schedule[T]:

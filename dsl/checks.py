@@ -48,12 +48,6 @@ def check_time(balances: Sequence[Balance], steps: Sequence[Node], report: Repor
 
 
 def check_signals(model: Model, report: Report) -> None:
-    driving = {term.signal for equation in model.dynamics for term in equation.terms}
-    driving |= {term.signal for boundary in model.boundaries for term in boundary.terms}
-    for term in (term for equation in model.outputs for term in equation.terms):
-        if model.signals[term.signal].role == "disturbance" and term.signal in driving:
-            message = f"the disturbance {term.signal} appears both in the dynamics and in an output"
-            report.add(ModelError(message, term.span, "declare a second disturbance for the sensor noise"))
     for measure in model.measures:
         if measure.kind == "tail" and not model.fir:
             report.add(ModelError("tail needs a time-invariant controller", measure.span, "write: horizon T fir"))

@@ -147,9 +147,6 @@ def _check_given(evaluator: Evaluator, equation: Balance) -> None:
         if role == "output":
             message = f"the output {piece.signal} cannot appear in the dynamics"
             raise ModelError(message, piece.span, "write out the expression that defines it, without its noise")
-        if role == "input" and target.role == "output":
-            message = f"the input {piece.signal} cannot appear in an output"
-            raise ModelError(message, piece.span, "leave it out: the controller knows its own input")
         if target.size is not None and is_field(evaluator.space, piece):
             raise ModelError(
                 f"this term is a field, but {target.name} is not",

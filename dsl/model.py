@@ -191,6 +191,14 @@ class Model:
         summands = (*self.objective.summands, *(s for bound in self.bounds for s in bound.summands))
         return tuple(summand.measure for summand in summands)
 
+    @property
+    def sensor_noise(self) -> set[str]:
+        """The disturbances that appear in the outputs alone."""
+        equations: tuple[Equation | Boundary, ...] = (*self.dynamics, *self.boundaries)
+        driving = {term.signal for equation in equations for term in equation.terms}
+        read = {term.signal for equation in self.outputs for term in equation.terms}
+        return {signal.name for signal in self.named("disturbance")} & (read - driving)
+
     def plant_terms(self) -> Iterator[Term]:
         """The terms of the dynamics, the outputs and the boundary conditions."""
         for equation in (*self.dynamics, *self.outputs):

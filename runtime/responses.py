@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compiler.bases.axis import Basis
+from ..compiler.distances import SLACK
 from ..compiler.driver import compile_at
 from ..compiler.extent import extent
 from ..compiler.limits import require
@@ -113,7 +114,8 @@ class Kernel:
         if (domain.dimension > 1 and points.shape[-1:] != (domain.dimension,)) or not np.isfinite(points).all():
             raise Error(f"`{name}` is a field: give its points, with {domain.dimension} coordinates in each row")
         points, (low, high) = points.reshape(-1, domain.dimension), np.transpose(domain.box)
-        if domain.kind == "bounded" and np.any((points < low - 1e-9) | (points > high + 1e-9)):
+        slack = SLACK * (high - low)
+        if domain.kind == "bounded" and np.any((points < low - slack) | (points > high + slack)):
             raise Error(f"a point of `{name}` lies outside the domain", domain.span)
         return points
 

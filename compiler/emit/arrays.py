@@ -48,7 +48,7 @@ def _struck(program: Program) -> Columns:
 
 
 def _over_time(schedule: Schedule[Mat], count: int) -> Mat:
-    if not schedule.varies:
+    if not (schedule.varies or schedule.final):
         return sparse.csr_array(schedule(0))
     return sparse.block_diag([sparse.csr_array(schedule(t)) for t in range(count)], format="csr")
 
@@ -86,7 +86,7 @@ def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
 def _measured(program: Program, output: Output, k: int) -> Iterator[tuple[str, Mat]]:
     """C and D of one measure, and for a `leak` the rows of z that lie past the fence of each channel."""
     C, D = (_over_time(schedule, program.steps) for schedule in (output.C, output.D))
-    if not (output.fence or output.C.varies or output.D.varies):
+    if not (output.fence or output.C.varies or output.C.final or output.D.varies):
         # Within a window most rows of z are zero.
         alive = np.flatnonzero(np.diff(C.indptr) + np.diff(D.indptr))
         C, D = (matrix[alive if len(alive) else slice(1)] for matrix in (C, D))

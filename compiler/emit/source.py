@@ -75,7 +75,7 @@ def _about(program: Program, form: Form) -> str:
 
 
 def _lifted(name: str, schedule: Schedule[Mat]) -> str:
-    return f'data["{name}"]' if schedule.varies else f'over_time(data["{name}"])'
+    return f'data["{name}"]' if schedule.varies or schedule.final else f'over_time(data["{name}"])'
 
 
 def _maps(program: Program, form: Form) -> Iterator[str]:
@@ -150,7 +150,7 @@ def _expression(program: Program, form: Form, output: Output, k: int) -> str:
         matrix = schedule(0)
         square = (
             matrix.shape[0] == matrix.shape[1]
-            and not (schedule.varies or output.fence)
+            and not (schedule.varies or schedule.final or output.fence)
             and form.windows[0].counted is None
         )
         if square and not nonzeros(matrix - identity(matrix.shape[0])):

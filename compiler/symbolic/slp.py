@@ -70,7 +70,15 @@ def parameterization(notation: Notation, operators: dict[str, Math], signals: di
     sensed = bool(model.outputs)
     yield note("The plant is")
     yield display("#5[t+1] = #0 #5[t] + #1 #6[t] + #2 #7[t+1],   #5[0] = #2 #7[0]", *parts)
-    if sensed:
+    if any(model.signals[term.signal].role == "input" for equation in model.outputs for term in equation.terms):
+        yield display("#0[t] = #1 #2[t] + #3 #4[t] + #5 #6[t]", *(
+            signals["y"], operators["C"], signals["x"], operators["D"], signals["u"], operators["F"], signals["v"]
+        ))  # fmt: skip
+        yield note(
+            "The controller subtracts what its own input adds, so from here on $#0$ stands for $#0 − #1 #2$.",
+            *(signals["y"], operators["D"], signals["u"]),
+        )
+    elif sensed:
         yield display("#8[t] = #3 #5[t] + #4 #9[t]", *parts)
     if any(term.varies_in_time for term in model.plant_terms()):
         step = "$t$ on the left of a map, and of step $s$ on its right" if sensed else "$t$ throughout"

@@ -38,7 +38,7 @@ class Plant:
         noise = {term.signal for equation in model.outputs for term in equation.terms}
         members = {letter: [s.name for s in model.named(role)] for role, letter in _LETTERS.items()}
         members["v"] = [name for name in members["w"] if name in noise]
-        members["w"] = [name for name in members["w"] if name not in noise]
+        members["w"] = [name for name in members["w"] if name not in model.sensor_noise]
         self.members = members
         self.signals = {
             letter: ts.name(names[0]) if len(names) == 1 else notation.fresh(letter + letter.upper())

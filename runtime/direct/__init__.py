@@ -10,7 +10,6 @@ from ...compiler.lifting import Moments, moments
 from ...compiler.matrices import nonzeros
 from ...compiler.patterns import Patterns
 from ...compiler.program import Program, Window
-from ...compiler.roughness import point_readings
 from ...compiler.windows import find_windows, whole
 from ...dsl.errors import NotConverged, Span
 from ...dsl.expressions import Array
@@ -100,7 +99,6 @@ def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
 
 def _sensed(program: Program, workers: Workers) -> tuple[Maps, float, str]:
     lqg = is_lqr(replace(program, patterns=Patterns())) and program.patterns.sensor_delay is not None
-    lqg = lqg and not point_readings(program.model)  # the filter takes E and F for independent
     if (not lqg or _elimination_pays(program)) and (found := _sensed_eliminated(program, workers)):
         return *found, "Kronecker elimination"
     if not lqg:

@@ -49,6 +49,7 @@ class Local:
     def key(self) -> tuple[object, ...]:
         """Equal for windows with equal problems, such as the inner nodes of a uniform chain."""
         matrices = [matrix for s in self.stages.items for matrix in (s.A, s.B, s.Q, s.S, s.R)]
+        matrices.append(self.stages(self.lags).Q)
         return self.rough, *(a.tobytes() for a in (*matrices, *self.E.items, self.first_x, self.first_u, self.striking))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ...compiler.lifting import Moments
 from ...compiler.matrices import dense
 from ...compiler.program import Program, Window
+from ...compiler.schedule import combined
 from ...dsl.expressions import Array
 from ..maps import Gains, Patch
 from .algebra import Hessian
@@ -54,16 +55,16 @@ def gains(program: Program, moments: Moments) -> Gains:
     n, m, _, _ = program.sizes
     lags, plant = program.lags(), program.plant
     (C, D), hessian = program.weighted(), Hessian(moments.GG)
-    costs = [(C(t).T @ C(t), C(t).T @ D(t)) for t in range(lags + 1 if program.varies else 1)]
+    costs = combined(lambda t: (C(t).T @ C(t), C(t).T @ D(t)), C, D)
     B, found = plant.B.map(lambda B: dense(B.matrix())), []
     for start in range(lags):
         u: Array = hessian.solve(np.eye(m * (lags - start), m)).reshape(-1, m, m)
         x = [B(start) @ u[0]]
         for t in range(start + 1, lags):
             x.append(plant.A(t) @ x[-1] + B(t) @ u[t - start])
-        adjoint = costs[-1][0] @ x.pop() if not program.model.fir else np.zeros_like(x.pop())
+        adjoint = costs(lags)[0] @ x.pop() if not program.model.fir else np.zeros_like(x.pop())
         for t in reversed(range(start, lags)):
-            Q, S = costs[t if program.varies else 0]
+            Q, S = costs(t)
             adjoint = plant.A(t).T @ adjoint
             if t > start:
                 adjoint += Q @ x.pop()

@@ -11,7 +11,7 @@ from scipy import sparse
 from ...compiler.limits import require
 from ...compiler.matrices import Mat, components, dense, gather, nonzeros, scatter
 from ...compiler.program import Program
-from ...compiler.schedule import Schedule
+from ...compiler.schedule import Schedule, combined
 from ...dsl.expressions import Array
 from ..maps import Gains, Observer
 from .algebra import pseudo_inverse
@@ -53,7 +53,7 @@ def stages_of(program: Program, frame: Array | None = None) -> Schedule[Stage]:
         z = z @ frame
         return Stage(frame.T @ (A @ frame), B.tdot(frame).T, z.T @ z, z.T @ D(t), D(t).T @ D(t))
 
-    return Schedule(tuple(map(stage, range(program.lags() + 1 if program.varies else 1))))
+    return combined(stage, plant.A, plant.B, C, D)
 
 
 def densified(stage: Stage) -> Stage:
@@ -153,12 +153,14 @@ def observer(program: Program) -> tuple[Observer, float]:
         striking = program.striking(t)
         E = inward(plant.E(t).select(striking).matrix().T).T
         C, F = inward(plant.C(t)), dense(plant.F(t))[:, striking]
-        covariance = covariance + E @ E.T
-        surprise = C @ covariance @ C.T + F @ F.T
-        sizes = (np.abs(C) @ np.abs(covariance) * np.abs(C)).sum(axis=1) + (F * F).sum(axis=1)
-        L = covariance @ C.T @ pseudo_inverse(surprise, sizes)
-        kept = np.eye(len(L)) - L @ C
-        covariance = kept @ covariance @ kept.T + L @ F @ F.T @ L.T
+        # A disturbance of this step reaches the sensors through the state, and directly too if the noise is correlated.
+        fresh = C @ E + F
+        surprise = C @ covariance @ C.T + fresh @ fresh.T
+        sizes = (np.abs(C) @ np.abs(covariance) * np.abs(C)).sum(axis=1)
+        sizes += ((np.abs(C) @ np.abs(E) + np.abs(F)) ** 2).sum(axis=1)
+        L = (covariance @ C.T + E @ fresh.T) @ pseudo_inverse(surprise, sizes)
+        kept, missed = np.eye(len(L)) - L @ C, E - L @ fresh
+        covariance = kept @ covariance @ kept.T + missed @ missed.T
         late = [L @ surprise @ L.T, *late][:delay]
         total += float(np.trace(H @ inward(K) @ sum(late, covariance) @ inward(K).T))
         covariance, *late = (stages(t).A @ matrix @ stages(t).A.T for matrix in (covariance, *late))

@@ -96,7 +96,7 @@ def _fingerprint(program: Program, maps: Maps, weights: Array, strike: int) -> A
     series: list[Any] = [x, u]
     for z in program.outputs:
         if z.measure.kind in ("h2", "hinf"):
-            series.append([z.C(strike + lag) @ x[lag] + z.D(strike + lag) @ u[lag] for lag in range(len(x))])
+            series.append([z.C.running(strike + lag) @ x[lag] + z.D(strike + lag) @ u[lag] for lag in range(len(x))])
     return np.array([[np.linalg.norm(values) for values in signal] for signal in series])
 
 
