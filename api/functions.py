@@ -47,13 +47,13 @@ class Program:
     @functools.cached_property
     def source(self) -> str:
         """The CVXPY program."""
-        return source(self._refined.program, self._form)
+        return source(self._refined.scaled, self._form)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the CVXPY program to a .py file, and its arrays to the .npz file of the same name."""
         if file_path(path).suffix != ".py":
             raise Error(f"the program's file must end in .py, and {os.fspath(path)!r} does not")
-        arrays = stored_arrays(self._refined.program, self._form)
+        arrays = stored_arrays(self._refined.scaled, self._form)
         text, data = Path(path).name, Path(path).with_suffix(".npz").name
         with together(Path(path).parent, (text, data)) as drafts, replacing(drafts / data) as file:
             write_text(drafts / text, self.source)
@@ -70,7 +70,7 @@ class Program:
 
     @functools.cached_property
     def _form(self) -> Form:
-        return choose_form(self._refined.program)
+        return choose_form(self._refined.scaled)
 
 
 def compile(model: Model | str | os.PathLike[str]) -> Program:

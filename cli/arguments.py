@@ -86,6 +86,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--out", type=Path, metavar="DIR", help="write a report, the solution, the program and the figures there"
     )
+    run.add_argument("--no-simulate", dest="simulate", action="store_false", help="skip the check in the simulator")
     run.add_argument("--json", action="store_true", help="print the result as one JSON object")
     command("check", "parse and check a model")
     derive = command("derive", "print the strong form, the adjoints, the weak form, the SLP and the identities")

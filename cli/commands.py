@@ -11,11 +11,14 @@ from collections.abc import Iterable
 from .. import functions
 from ..compiler.driver import check_model
 from ..dsl import Model, Notice, load
-from ..runtime import summary
+from ..runtime import summary, synthesis
+from ..runtime.check import Check, refutes_the_basis
+from ..runtime.check import check as simulate_and_compare
 from ..runtime.files import check_writable
 from ..runtime.progress import announce
+from ..runtime.solution import Solution
 from . import results
-from .printing import describe
+from .printing import describe, describe_check
 from .progress import showing_progress
 
 
@@ -34,19 +37,51 @@ def run(arguments: Namespace) -> None:
     model, folder = _model(arguments), arguments.out
     if folder:
         check_writable(folder, (folder / name for name in results.NAMES))
-    notices = list(model.warnings)
+    with showing_progress("compiling"):
+        program = functions.compile(model)
+    solution = _solved(program, arguments)
+    checked = Check(None, ())
+    if arguments.simulate:
+        program, solution, checked = _confirmed(program, solution, arguments)
+    notices = [*solution.warnings, *checked.notices]
     try:
-        with showing_progress("compiling"):
-            program = functions.compile(model)
-            solution = program.solve(arguments.backend, workers=arguments.workers)
-            simulation, notices = summary.check(solution)
-            announce("measuring the result")
-            result = summary.summary(solution, simulation, notices)
+        with showing_progress("measuring the result"):
+            result = summary.summary(solution, checked.simulation, notices)
             if folder:
                 results.write_results(folder, program, solution, result, notices)
     finally:
-        _warn(notices[len(model.warnings) :])
-    print(json.dumps(result) if arguments.json else describe(model, result, folder))
+        _warn(notices[len(solution.warnings) :])
+    if text := json.dumps(result) if arguments.json else describe_check(result, checked.simulation, folder):
+        print(text)
+
+
+def _solved(program: functions.Program, arguments: Namespace) -> Solution:
+    """The solution, which is shown at once: the check may take longer than the solve."""
+    with showing_progress("solving"):
+        solution = program.solve(arguments.backend, workers=arguments.workers)
+        result = None if arguments.json else summary.summary(solution, None, ())
+    _warn(solution.warnings[len(solution.model.warnings) :])
+    if result:
+        print(describe(solution.model, result), flush=True)
+    return solution
+
+
+def _confirmed(
+    program: functions.Program, solution: Solution, arguments: Namespace
+) -> tuple[functions.Program, Solution, Check]:
+    """Simulate, and solve again in a finer basis for as long as the simulator refutes an automatic one."""
+    excesses: list[float] = []
+    while True:
+        with showing_progress("simulating"):
+            checked = simulate_and_compare(solution)
+        if not refutes_the_basis(solution, checked):
+            return program, solution, checked
+        excesses.append(checked.excess)
+        with showing_progress("refining the basis"):
+            program = functions.Program(synthesis.refine_on(solution, checked, excesses))
+        if not arguments.json:
+            print(f"\n  {checked.notices[0].message}; solving again in a finer basis\n", flush=True)
+        solution = _solved(program, arguments)
 
 
 def check(arguments: Namespace) -> None:

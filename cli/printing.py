@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from ..dsl import Model
-from ..runtime.probes import FLOOR
+from ..dsl.expressions import Array
+from ..runtime.convergence import Simulation
+from ..runtime.summary import certified
 
 MOST_STEPS = 10
 
 
-def describe(model: Model, result: dict[str, Any], folder: Path | None) -> str:
+def describe(model: Model, result: dict[str, Any]) -> str:
+    """The solution."""
     feedback = "output feedback" if model.outputs else "state feedback"
     free = result["cost_uncontrolled"]
     rows = [("cost", f"{result['cost']:.7g}" + (f"   (uncontrolled {free:.7g})" if free is not None else ""))]
@@ -19,7 +22,8 @@ def describe(model: Model, result: dict[str, Any], folder: Path | None) -> str:
         error = "as given" if basis["estimated_error"] is None else f"estimated error {basis['estimated_error']:.0e}"
         rows.append(("basis", f"{basis['name']}: {basis['coefficients']:,} coefficients, {error}"))
     separates = f"; separates by {result['separates_by']}" if result["separates_by"] else ""
-    rows.append(("solver", f"{result['backend']}: {result['route']}{separates}; SLP residual {result['residual']:.0e}"))
+    rows.append(("solver", f"{result['backend']}: {result['route']}{separates}"))
+    rows.append(("checked", ", ".join(f"{name} {value}" for name, value in certified(result["certificate"]).items())))
     if (margin := result["margin"]) is not None:
         covered = f"the {basis['coefficients']} retained modes" if basis else "the whole state"
         rows.append(
@@ -29,18 +33,27 @@ def describe(model: Model, result: dict[str, Any], folder: Path | None) -> str:
         rows.append(("in use", f"{len(entries)} of {model.signals[name].size} entries of {name}: {entries}"))
     lines = [f"{Path(model.origin.file).name}: optimal {feedback}, horizon {model.horizon}{' fir' * model.fir}"]
     lines += [f"  {label:8}{text}" for label, text in rows]
-    if simulation := result["simulation"]:
-        lines += ["", *_table(simulation), *(f"  note: {note}" for note in simulation["notes"])]
+    return "\n".join(lines)
+
+
+def describe_check(result: dict[str, Any], simulation: Simulation | None, folder: Path | None) -> str:
+    """What follows the solution."""
+    lines = []
+    if simulation:
+        lines += ["", *_table(result["simulation"], simulation.visible)]
+        if simulation.cost is not None:
+            lines.append(f"  simulated cost {simulation.cost:.7g}")
+        lines += [f"  note: {note}" for note in simulation.notes]
     if folder:
         lines += ["", f"  results are in {folder}"]
     return "\n".join(lines)
 
 
-def _table(simulation: dict[str, Any]) -> list[str]:
+def _table(simulation: dict[str, Any], visible: Array) -> list[str]:
     energy, free, gain, error = (
         simulation[key] for key in ("energy", "energy_uncontrolled", "gain_percent", "relative_error")
     )
-    count, peak = len(energy), max(value or 0 for value in (*energy, free[0]))
+    count = len(energy)
     lines = [
         "  simulated in physical space, after a unit strike:",
         f"  {'t':>5}{'energy':>13}{'uncontrolled':>14}{'gain %':>10}{'error %':>10}",
@@ -50,12 +63,12 @@ def _table(simulation: dict[str, Any]) -> list[str]:
         return ("-" if value is None else format(value, form)).rjust(width)
 
     for t in sorted({round(k * (count - 1) / (MOST_STEPS - 1)) for k in range(MOST_STEPS)}):
-        visible = error[t] is not None and (energy[t] or 0) > FLOOR**2 * peak
+        shown = error[t] is not None and visible[t]
         cells = (
             cell(energy[t], ".4e", 13),
             cell(free[t], ".4e", 14),
             cell(gain[t], ".2f" if abs(gain[t] or 0) < 1e5 else ".1e", 10),
         )
-        miss = cell(100 * error[t] if visible else None, ".2g" if (error[t] or 0) < 0.1 else ".3g", 10)
+        miss = cell(100 * error[t] if shown else None, ".2g" if (error[t] or 0) < 0.1 else ".3g", 10)
         lines.append(f"  {t + 1:5}{''.join(cells)}{miss}")
     return lines

@@ -23,6 +23,7 @@ from .plant import assemble_plant
 from .program import Channels, Program
 from .resolution import Resolution, first_resolution, is_fixed
 from .roughness import point_readings, rough_terms
+from .scaling import scaled
 from .schedule import Schedule
 from .signals import Signals
 from .symbolic.wellposed import check_boundaries
@@ -102,9 +103,11 @@ def _unreached(program: Program) -> Array:
             "`tail` needs state feedback", span, "use a finite horizon, or an exact `fir` on a vector model"
         )
     require(40.0 * n * n * program.model.horizon, f"`tail` on {n} coefficients", span)
-    directions, strengths, _ = linalg.svd(dense(program.plant.E(0).matrix()))
+    # Faint must mean faint in every state, whatever its units.
+    balanced = scaled(program)
+    directions, strengths, _ = linalg.svd(dense(balanced.plant.E(0).matrix()))
     floor = SPARE * strengths[0]
-    spare = floor * directions[:, np.sum(strengths >= floor) :]
+    spare = floor * balanced.units.x[:, None] * directions[:, np.sum(strengths >= floor) :]
     if spare.size and any(output.fence for output in program.outputs):
         raise Unsupported("`leak` and `tail` go together only when the disturbances reach every state", span)
     return np.asarray(spare)

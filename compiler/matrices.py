@@ -14,6 +14,7 @@ from .limits import require
 
 Mat: TypeAlias = Any  # a numpy array or a scipy CSR array
 FILL = 0.2  # above this share of nonzero entries, BLAS beats sparse products
+DISTINCT = 1e-7  # the smallest singular value by which columns of unit norm are told apart
 
 
 def dense(matrix: Mat) -> Array:
@@ -78,6 +79,36 @@ def stack(blocks: Sequence[Mat]) -> Mat:
     if len(blocks) == 1:
         return blocks[0]
     return compact(sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr"))
+
+
+def rescaled(matrix: Mat, rows: Array, columns: Array) -> Mat:
+    """diag(rows) @ matrix @ diag(columns), in the form of the matrix; the matrix itself if nothing changes."""
+    if not (len(rows) and len(columns)):
+        return matrix
+    if np.all(rows == rows[0]) and np.all(columns == columns[0]):
+        return matrix if rows[0] * columns[0] == 1 else matrix * (rows[0] * columns[0])
+    if not sparse.issparse(matrix):
+        return rows[:, None] * matrix * columns
+    return (sparse.diags_array(rows) @ matrix @ sparse.diags_array(columns)).asformat(matrix.format)
+
+
+def left_inverse(E: Mat) -> Mat:
+    """E⁺, which gives the smallest w that best explains E w. Its rank does not depend on the sizes of the columns."""
+    gram = E.T @ E
+    diagonal = gram.diagonal()
+    if nonzeros(gram) == np.count_nonzero(diagonal):
+        return compact(sparse.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf)) @ E.T)
+    require(4.0 * E.shape[0] * E.shape[1], "telling the disturbances apart")
+    norms = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    left, values, right = np.linalg.svd(dense(E) / norms, full_matrices=False)
+    kept = values > DISTINCT * values[0]
+    left, values, right = left[:, kept], values[kept], right[kept]
+    if len(values) == E.shape[1]:
+        return (right.T / values / norms[:, None]) @ left.T
+    # E = left · values · (right · norms), and the last factor has full row rank. Heavy rows go first in its QR.
+    order = np.argsort(-norms)
+    Q, R = np.linalg.qr((right * norms).T[order])
+    return Q[np.argsort(order)] @ np.linalg.solve(R.T, left.T / values[:, None])
 
 
 def inner(a: Mat, b: Mat) -> float:

@@ -45,6 +45,17 @@ class Window:
 
 
 @dataclass(frozen=True, eq=False)
+class Scaling:
+    """The unit of each state, input and sensor of a scaled program, in the units of the model. See `scaling`."""
+
+    x: Array
+    u: Array
+    y: Array
+    state_sizes: Array  # what `x` is rounded from
+    stand_in: tuple[float, ...] = ()  # the weight of each measure's square in `Program.weighted`
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
     model: Model
     resolution: Resolution
@@ -54,6 +65,13 @@ class Program:
     patterns: Patterns
     channels: Channels
     notices: tuple[Notice, ...]
+    scaling: Scaling | None = None  # None in the units of the model
+
+    @property
+    def units(self) -> Scaling:
+        """The scaling, which is all ones in the units of the model."""
+        n, m, _, q = self.sizes
+        return self.scaling or Scaling(np.ones(n), np.ones(m), np.ones(q), np.ones(n))
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
@@ -135,11 +153,10 @@ class Program:
 
     def weighted(self) -> tuple[Schedule[Mat], Schedule[Mat]]:
         """C and D of the sum of squares ‖C x + D u‖² that the objective is, or that stands in for it in refinement."""
-        weights = self.squares or [s.weight ** (2 / s.power) for s in self.model.objective.summands]
-        pairs = list(zip(weights, self.outputs, strict=False))
-        if not self.quadratic:
-            pairs += [(max(weights), output) for output in self.outputs[len(pairs) :]]
-            pairs = [(weight, output) for weight, output in pairs if output.measure.kind != "tail"] or pairs
+        weights = (
+            self.scaling.stand_in if self.scaling else (self.quadratic and self.squares) or [1] * len(self.outputs)
+        )
+        pairs = [(weight, z) for weight, z in zip(weights, self.outputs, strict=False) if weight]
         sources = [schedule for _, output in pairs for schedule in (output.C, output.D)]
 
         def scaled(weight: float, output: Output, matrix: Mat) -> Mat:
@@ -190,4 +207,6 @@ class Program:
             outputs=tuple(map(output, self.outputs)),
             patterns=self.patterns.restrict(states, window.inputs, window.channels),
             channels=self.channels[window.channels],
+            scaling=(units := self.scaling)
+            and replace(units, x=units.x[states], u=units.u[window.inputs], state_sizes=units.state_sizes[states]),
         )

@@ -192,6 +192,11 @@ class Model:
         return tuple(summand.measure for summand in summands)
 
     @property
+    def has_feedthrough(self) -> bool:
+        """Whether an output holds an input."""
+        return any(self.signals[term.signal].role == "input" for equation in self.outputs for term in equation.terms)
+
+    @property
     def sensor_noise(self) -> set[str]:
         """The disturbances that appear in the outputs alone."""
         equations: tuple[Equation | Boundary, ...] = (*self.dynamics, *self.boundaries)

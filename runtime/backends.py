@@ -32,9 +32,10 @@ def choose_backend(program: Program, backend: str) -> str:
     return backend
 
 
-def optimize(program: Program, backend: str, workers: Workers) -> Optimum:
+def optimize(program: Program, backend: str, workers: Workers, eliminate: bool = True) -> Optimum:
+    """The optimum of a scaled program. `eliminate` is for the direct back end."""
     if backend == "direct":
-        maps, total, route = direct.solve_squares(program, workers)
+        maps, total, route = direct.solve_squares(program, workers, eliminate)
         return Optimum(maps, program.cost_of_squares(total), route)
     from .admm import solve_admm
     from .conic import solve_conic
@@ -49,6 +50,6 @@ def optimize(program: Program, backend: str, workers: Workers) -> Optimum:
         raise NotConverged(
             "the solver's maps beat the exact optimum, so they only nearly end: some mode is barely within reach",
             program.model.horizon_span,
-            "use the direct back end, or let the response fade with `constraint tail(…) <= 0.5`",
+            "use the direct back end" if program.quadratic else "use a finite horizon, with no constraint on the state",
         )
     return optimum

@@ -6,34 +6,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..compiler.matrices import dense
+from ..compiler.magnitudes import Magnitudes
+from ..compiler.matrices import DISTINCT, dense
 from ..compiler.program import Program
 from ..compiler.roughness import SMOOTHING, rough_terms
 from ..dsl.errors import Notice
+from . import measures
+from .certificate.cost import energies
+from .maps import OpenLoop, Optimum
+from .runs import Law, Run
 
 GROWTH = 1e3  # of the open loop, beyond which it matters that nothing feeds an error back
+USELESS = 1e-7  # the share of the uncontrolled cost that inputs without effect seem to save
 
 
-def cautions(program: Program) -> Iterator[Notice]:
+def cautions(program: Program, optimum: Optimum) -> Iterator[Notice]:
+    """The warnings for a scaled program."""
     model = program.model
-    if not program.sensed and _confounded(program):
-        yield Notice(
-            "the state does not tell the disturbance channels apart, so state feedback may not reach this cost",
-            model.named("disturbance")[0].span,
-            "merge the channels that act alike, or declare the state as an output",
-        )
-    if not program.sensed and _unguarded(program):
-        yield Notice(
-            "the plant is unstable, and under this pattern the controller answers only the model's disturbances, "
-            "so any other error in the state will grow",
-            model.structure[0].span,
-            "let a disturbance reach every state at every step, or use output feedback",
-        )
+    yield from _idle_inputs(program, optimum)
     if program.closed and model.has_field("state") and not model.has_field("input"):
         yield Notice(
             "finitely many inputs may end a field's response only to round-off, and the cost then depends on that",
             model.horizon_span,
-            "say how much may be left, with `constraint tail(…) <= …`",
+            "use a finite horizon" if program.sensed else "say how much may be left, with `constraint tail(…) <= …`",
         )
     white = next((signal for signal in model.named("disturbance") if signal.size is None), None)
     for measure in model.measures:
@@ -49,7 +44,37 @@ def cautions(program: Program) -> Iterator[Notice]:
             )
 
 
-def _confounded(program: Program) -> bool:
+def _idle_inputs(program: Program, optimum: Optimum) -> Iterator[Notice]:
+    """Inputs that move no state, and else inputs that all together leave the cost as it is."""
+    model, layout, sizes = program.model, program.signals.u, Magnitudes(program)
+    dead = sizes.B.tdot(np.ones((program.sizes[0], 1)))[:, 0] == 0
+    written = {term.signal for term in model.plant_terms()}  # the others have drawn a warning already
+    for signal in model.named("input"):
+        entries = np.flatnonzero(own := dead[layout.rows(signal.name)])
+        if signal.name in written and (own.all() or (own.any() and signal.size is not None)):
+            listed = ", ".join(f"{signal.name}[{k}]" for k in entries[:5]) + ", …" * (len(entries) > 5)
+            yield Notice(
+                f"the input {signal.name if own.all() else listed} has no effect on the state",
+                signal.span,
+                "see that its coefficient or shape is not zero, and that it acts inside the domain",
+            )
+    if dead.all() or not program.quadratic or program.model.fir:
+        return
+    # One random impulse is far cheaper than the uncontrolled cost, and nearly always shows a saving.
+    impulse = {0: np.random.default_rng(0).normal(size=(program.sizes[2], 1))}
+    if energies(program, optimum.maps, None, impulse) < (1 - 100 * USELESS) * energies(
+        program, OpenLoop(), None, impulse
+    ):
+        return
+    free, constant = measures.uncontrolled_cost(program), model.objective.constant
+    if free is not None and free - optimum.cost < USELESS * (free - constant):
+        remedy = "see that they reach what is measured, in time, and that their weights suit their units"
+        if program.resolution.modes:
+            remedy += "; an input that enters through the derivative of a jump may be lost in the basis"
+        yield Notice("the inputs have no effect on the cost: it is that of no control", model.objective.span, remedy)
+
+
+def confounded(program: Program) -> bool:
     """Whether the maps may answer two strikes differently that leave the same state."""
     model, (n, _, p, _) = program.model, program.sizes
     if (
@@ -65,18 +90,20 @@ def _confounded(program: Program) -> bool:
         return False
     E = dense(program.plant.E(0).matrix())
     E = E[:, E.any(axis=0)] / np.abs(E[:, E.any(axis=0)]).max(axis=0)
-    return bool(E.size and np.linalg.matrix_rank(E / np.linalg.norm(E, axis=0), 1e-7) < E.shape[1])
+    return bool(E.size and np.linalg.matrix_rank(E / np.linalg.norm(E, axis=0), DISTINCT) < E.shape[1])
 
 
-def _unguarded(program: Program) -> bool:
-    model, (n, _, p, _) = program.model, program.sizes
-    spanned = p >= n and (model.fir or not program.channels.once.any())
-    delayed = not model.fir and program.only_delayed
-    if not program.patterns or spanned or delayed or program.approximate:
+def unguarded(program: Program, law: Law | None) -> bool:
+    """Whether, over a finite horizon, an error in the state grows much both with the controller and without it."""
+    if program.model.fir or not program.patterns or program.only_delayed:
         return False
-    x, gain = np.random.default_rng(0).normal(size=n), 0.0
-    with np.errstate(all="ignore"):
-        for t in range(200 if model.fir else model.horizon):
-            x = program.plant.A(t) @ (x / np.linalg.norm(x))
-            gain += float(np.log(np.linalg.norm(x)))
-    return bool(gain > np.log(GROWTH))
+    (n, m, _, _), plant, random = program.sizes, program.plant, np.random.default_rng(0)
+    errors = random.normal(size=(n, 2)) / np.sqrt(n)  # one for step 0, and one for step 1
+
+    def growth(run: Run) -> float:
+        x = errors * [1, 0]
+        for t in range(program.lags()):
+            x = plant.A(t) @ x + plant.B(t).dot(run(t, x)) + errors * [0, t == 0]
+        return float(np.linalg.norm(x))
+
+    return not growth(lambda t, x: np.zeros((m, 2))) <= GROWTH and (law is None or not growth(law()) <= GROWTH)

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.emit.arrays import arrays, typical_cost
+from ..compiler.emit.arrays import arrays
 from ..compiler.emit.form import Form, choose_form, require_solvable
 from ..compiler.emit.source import source
 from ..compiler.limits import require
 from ..compiler.masks import on_states
 from ..compiler.matrices import compact, dense
 from ..compiler.program import Program, Window
-from ..dsl.errors import Infeasible, NotConverged, Notice
+from ..dsl.errors import Infeasible, NotConverged
 from ..dsl.expressions import Array
 from . import measures
 from .direct.constrained import Unreachable
@@ -26,8 +26,8 @@ from .workers import Workers
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    status: str
     cost: float
+    bound: float  # no solution costs less
     values: dict[str, Array]
 
 
@@ -44,13 +44,14 @@ def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> li
     program, form, text = shared
     pieces = []
     for window in windows:
-        data = arrays(program.restrict(window), form)
+        # The maps are wanted in scaled units.
+        data = arrays(program.restrict(window), form) | dict.fromkeys(("x_unit", "u_unit", "y_unit"), 1.0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says all that they do
             try:
-                status, cost, values = _module(text)["solve"](data)
+                status, cost, bound, values = _module(text)["solve_with_bound"](data)
             except cvxpy.SolverError:
-                status, cost, values = "a numerical failure", None, {}
+                status, cost, bound, values = "a numerical failure", None, None, {}
         if status.startswith("infeasible"):
             alone = len(window.channels) == 1
             raise Unreachable(int(window.channels[0])) if alone else Infeasible("no controller meets the constraints")
@@ -59,7 +60,7 @@ def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> li
         values = {name: dense(value) for name, value in values.items()}
         if "mix" in data:
             values["Phi_u"] = values["Phi_u"] @ data["mix"].T
-        pieces.append(_Piece(status, cost, values))
+        pieces.append(_Piece(cost, bound, values))
     return pieces
 
 
@@ -72,32 +73,20 @@ def solve_conic(program: Program, workers: Workers) -> Optimum:
     with warnings.catch_warnings():  # workers that are threads would leave each other's filters behind
         pieces = workers.map(_solve_batch, shared, form.windows)
     maps = _maps(program, form, pieces)
-    cost = _checked_cost(program, form, maps, sum(piece.cost for piece in pieces))
-    if fault := measures.fault(program, maps):
-        raise _failure(program, fault)
+    cost = _objective(program, sum(piece.cost for piece in pieces))
+    lowest = _objective(program, sum(piece.bound for piece in pieces))
+    gap = max(cost - lowest, 0) / measures.yardstick(program, cost)
+    if program.channels.spare.any():  # the solver counts them, and the cost does not
+        cost = measures.cost(program, maps)
     route = "the eliminated form" if form.eliminated else "the SLP as written"
     if len(pieces) > 1:
         route += f", {len(pieces)} pieces"
-    if all(piece.status == "optimal" for piece in pieces):
-        return Optimum(maps, cost, route)
-    notice = Notice(
-        "the solver stopped short of full accuracy: the cost is that of this controller, and may not be the least",
-        program.model.objective.span,
-    )
-    return Optimum(maps, cost, route, (notice,))
+    return Optimum(maps, cost, route, gap=gap)
 
 
-def _checked_cost(program: Program, form: Form, maps: Maps, total: float) -> float:
-    """The cost of the maps, which must agree with the total that the solver claims for its pieces."""
-    claimed = program.cost_of_squares(total) if program.squares else total + program.model.objective.constant
-    # The responses to thousands of channels, each in thousands of modes, would take longer than the solve.
-    many = form.mixed and program.sizes[0] * program.sizes[2] > 1e7
-    trusted = many and (measures.uncontrolled_cost(program) or np.inf) < 1e7 * claimed
-    cost = claimed if trusted else measures.cost(program, maps)
-    floor = 1e-8 * float(typical_cost(program))
-    if not program.channels.spare.any() and not abs(cost - claimed) <= measures.AGREEMENT * abs(cost) + floor:
-        raise _failure(program, f"it claims the cost {claimed:.6g}, and its maps cost {cost:.6g}")
-    return cost
+def _objective(program: Program, total: float) -> float:
+    """The objective, from the total of what the solver minimizes in the pieces."""
+    return program.cost_of_squares(total) if program.squares else total + program.model.objective.constant
 
 
 def _require_factor(program: Program) -> None:
@@ -119,7 +108,7 @@ def _failure(program: Program, what: str) -> NotConverged:
     return NotConverged(
         f"the solver failed, which does not mean that the problem is infeasible: {what}",
         program.model.objective.span,
-        "shorten the horizon, give the inputs a cost, or choose units in which the signals are near 1",
+        "shorten the horizon, or give the inputs a cost",
     )
 
 

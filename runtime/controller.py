@@ -10,15 +10,14 @@ from ..compiler.operators import size_of
 from ..compiler.program import Program
 from ..dsl.errors import Error, Unsupported
 from ..dsl.expressions import Array
-from .laws import StateSpace
-from .runs import Law
+from .realization import OuterLaw
 from .sampled import Sampling
 
 
 class Controller:
     """A causal controller. Fields go in and come out as samples on `grid`, which has one array for each axis."""
 
-    def __init__(self, program: Program, law: Law, sampling: Sampling) -> None:
+    def __init__(self, program: Program, law: OuterLaw, sampling: Sampling) -> None:
         self._program, self._law, self._sampling = program, law, sampling
         self.grid = sampling.axes
         self.reset()
@@ -52,8 +51,8 @@ class Controller:
 
         A field is in the coefficients of its basis there.
         """
-        law, model = self._law, self._program.model
-        if not isinstance(law, StateSpace):
+        law, model = self._law.state_space(), self._program.model
+        if law is None:
             raise Unsupported("only a time-invariant controller can be exported", model.horizon_span, "add `fir`")
         try:
             import control

@@ -3,29 +3,27 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from ..compiler.distances import places
-from ..compiler.driver import compile_at
-from ..compiler.matrices import dense
 from ..compiler.program import Program
 from ..dsl.errors import Error, Infeasible, NotConverged
-from ..dsl.expressions import Array
 from ..dsl.model import Bound, Model, Objective, Structure, Summand
 from ..dsl.terms import Linear, Term
 from . import measures
 from .backends import choose_backend, optimize
 from .direct.constrained import Unreachable
+from .modes import stuck_modes
 from .progress import announce
+from .stability import MARGINAL
+from .variants import variant, with_plain_cost
 from .workers import Workers
 
 LONGEST_HORIZON = 200
-MOST_MODES = 500  # that are searched for a stuck one, which takes an SVD for each
-NEGLIGIBLE = 1e-8
+MOST_TAIL_STATES = 150  # up to which a `tail` is tried before it is advised
 
 
 def explain(program: Program, error: Infeasible) -> Error:
@@ -41,7 +39,7 @@ def explain(program: Program, error: Infeasible) -> Error:
         return NotConverged(
             "the solver failed: it calls the problem infeasible, but each constraint can be met",
             model.objective.span,
-            "choose units in which the signals are near 1",
+            "try another horizon, or give the inputs a cost",
         )
     except Error:  # a relaxed problem may be too large, and the first verdict stands
         return Infeasible(f"no controller meets the constraints{culprit}", program.model.horizon_span)
@@ -60,17 +58,11 @@ def _channel(program: Program, channel: int) -> str:
 
 def _feasible(program: Program, model: Model) -> bool:
     """Whether the patterns and the closure of a variant of the model can be met, whatever the bounds."""
-    span = model.objective.span
     if not (model.fir and program.closed):
         model = replace(model, fir=False, horizon=max(model.horizon - model.fir, 1))
-    signals = (*model.named("state"), *model.named("input"))
-    everything = replace(
-        model.measures[0], kind="h2", parts=tuple(Linear((Term(s.name, (), span),), s.size, span) for s in signals)
-    )
-    plain = replace(model, objective=Objective((Summand(1, everything, 2),), 0, span), bounds=())
-    variant = compile_at(plain, program.resolution)
+    plain = variant(program, with_plain_cost(program, model))
     try:
-        optimize(variant, choose_backend(variant, "auto"), Workers())
+        optimize(plain, choose_backend(plain, "auto"), Workers())
     except (Infeasible, NotConverged):
         return False
     return True
@@ -139,43 +131,44 @@ def _shortest_horizon(program: Program, model: Model, longest: int) -> int | Non
 def _closure(program: Program, culprit: str) -> Infeasible:
     model = program.model
     message = f"no response{culprit} can end within {model.horizon} steps"
-    approximate = "use a finite horizon"
-    if not program.sensed:
-        approximate = f"let the response fade with `constraint tail(…) <= 0.5`, or {approximate}"
-    if program.resolution.modes:
-        return Infeasible(
-            f"{message}: these inputs cannot drive every mode of a field to exactly zero",
-            model.horizon_span,
-            approximate,
-        )
-    if stuck := next(_stuck_modes(program), None):
-        return Infeasible(f"{message}: {stuck}", model.horizon_span, f"no horizon is long enough; {approximate}")
+    lasting = next(stuck_modes(program, MARGINAL), None)
+
+    def otherwise() -> str:
+        tail = None if lasting else _tail_remedy(program)
+        return f"{tail}, or use a finite horizon" if tail else "use a finite horizon"
+
+    if program.resolution.modes and not lasting:
+        cause = "these inputs cannot drive every mode of a field to exactly zero"
+        return Infeasible(f"{message}: {cause}", model.horizon_span, otherwise())
+    if stuck := next((mode for mode in stuck_modes(program) if program.sensed or mode.disturbed), lasting):
+        mend = f"add {'a sensor that sees' if stuck.unseen else 'an input that reaches'} it"
+        remedy = f"no horizon is long enough; {mend}, or {otherwise()}"
+        return Infeasible(f"{message}: {stuck}", model.horizon_span, remedy)
     longest = 2 * program.sizes[0] + 2
-    for variant in (model, replace(model, structure=())):
-        if horizon := _shortest_horizon(program, variant, longest):
+    for other in (model, replace(model, structure=())):
+        if horizon := _shortest_horizon(program, other, longest):
             return Infeasible(message, model.horizon_span, f"the smallest feasible horizon is {horizon}")
-    return Infeasible(message, model.horizon_span, approximate)
+    return Infeasible(message, model.horizon_span, otherwise())
 
 
-def _stuck_modes(program: Program) -> Iterator[str]:
-    """The modes that never die by themselves, and that the inputs cannot move or the sensors cannot see (Hautus)."""
-    plant = program.plant
-    if program.sizes[0] > MOST_MODES:
-        return
-    A, B, E = (dense(matrix) for matrix in (plant.A(0), plant.B(0).matrix(), plant.E(0).matrix()))
-    tests: list[tuple[Array, Array, str]] = [(A.T, B.T, "cannot be driven to zero, since no input reaches it")]
-    if program.sensed:
-        tests.append((A, dense(plant.C(0)), "is seen by no sensor"))
-    for matrix, port, verdict in tests:
-        scaled = port / (np.abs(port).max() or 1)
-        for value in sorted(linalg.eigvals(matrix), key=abs, reverse=True):
-            hidden = linalg.null_space(np.vstack([matrix - value * np.eye(len(A)), scaled]), NEGLIGIBLE)
-            if abs(value) <= NEGLIGIBLE or not hidden.size:
-                continue
-            if program.sensed or np.abs(hidden.T @ E).max() > NEGLIGIBLE * np.abs(E).max():
-                name, entry = program.signals.x.owner(int(np.abs(hidden[:, 0]).argmax()))
-                eigenvalue = np.real_if_close(value).item()
-                yield f"the mode with eigenvalue {eigenvalue:.6g}, mostly {name}[{entry}], {verdict}"
+def _tail_remedy(program: Program) -> str | None:
+    """A bound on `tail` that can be met and shows stability, at this horizon or a longer one, if one is found."""
+    model = program.model
+    if program.sensed or program.sizes[0] > MOST_TAIL_STATES:
+        return None
+    states = tuple(Linear((Term(s.name, (), s.span),), s.size, s.span) for s in model.named("state"))
+    tail = replace(model.measures[0], kind="tail", parts=states)
+    least = replace(model, objective=Objective((Summand(1, tail, 1),), 0, model.objective.span), bounds=())
+    for horizon in (model.horizon, 2 * model.horizon, 4 * model.horizon):
+        try:
+            left = optimize(variant(program, replace(least, horizon=horizon)), "cvxpy", Workers()).cost
+        except Error:
+            return None
+        if left < 0.85:
+            names = ", ".join(s.name for s in model.named("state"))
+            longer = "" if horizon == model.horizon else f" and `horizon {horizon} fir`"
+            return f"let the response fade with `constraint tail({names}) <= {0.5 if left < 0.45 else 0.9}`{longer}"
+    return None
 
 
 def _bounds(program: Program) -> Infeasible | None:
@@ -188,12 +181,12 @@ def _bounds(program: Program) -> Infeasible | None:
         kept = model.bounds[:k]
         if all(s.measure.kind != "tail" for b in (*kept, bound) for s in b.summands):
             kept += tuple(tails[:1])
-        variant = compile_at(replace(model, objective=objective, bounds=kept), program.resolution)
-        best = optimize(variant, choose_backend(variant, "auto"), Workers())
+        lowest = variant(program, replace(model, objective=objective, bounds=kept))
+        best = optimize(lowest, choose_backend(lowest, "auto"), Workers())
         if best.cost > bound.limit * (1 - 1e-6):
-            output, culprit = variant.outputs[0], ""
+            output, culprit = lowest.outputs[0], ""
             if output.fence and len(bound.summands) == 1:
-                culprit = f" for {_channel(program, int(measures.leaks(variant, output, best.maps).argmax()))}"
+                culprit = f" for {_channel(program, int(measures.leaks(lowest, output, best.maps).argmax()))}"
             digits = 10.0 ** (np.floor(np.log10(max(best.cost, 1e-300))) - 3)
             others = ", under the bounds above it" if k else ""
             remedy = f"the smallest feasible bound is {np.ceil(best.cost / digits) * digits:.4g}{others}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,13 +10,16 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..compiler.limits import require
-from ..compiler.matrices import Mat, identity, zeros
+from ..compiler.matrices import Mat, identity, left_inverse, zeros
 from ..compiler.program import Program
 from ..dsl.expressions import Array
 from . import direct
 from .direct.riccati import densified, stages_of
 from .maps import FourMaps, Gains, Maps, Observer, Patches, Youla
-from .runs import Explainer, Law, Memory, Run, disturbance_feedback, internal_model, left_inverse, start, static
+from .runs import Explainer, Law, Memory, Run, disturbance_feedback, internal_model, start, static
+
+SAME_INPUTS = 1e-4  # the relative difference up to which two solvers count as having found the same optimum
+DISCOUNT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class StateSpace:
 
 
 def law_of(program: Program, maps: Maps) -> Law:
-    """The controller that realizes the maps."""
+    """The controller that realizes the maps of a scaled program, on y − D u."""
     if isinstance(maps, FourMaps):
         return _sensed_fir(maps)
     if isinstance(maps, Youla):
@@ -46,27 +50,36 @@ def law_of(program: Program, maps: Maps) -> Law:
         return partial(start, maps.step, program)
     if isinstance(maps, Patches) and program.model.fir:
         return _state_fir(program, maps)
-    if isinstance(maps, Gains) or (program.quadratic and direct.is_lqr(program)):
-        return partial(start, static, maps if isinstance(maps, Gains) else direct.lqr_gains(program))
-    rest = direct.lqr_gains(program) if program.only_delayed else None
-    return partial(start, disturbance_feedback, Explainer(program), maps, rest)
+    if isinstance(maps, Gains):
+        return partial(start, static, maps)
+    gains = direct.lqr_gains(program) if program.only_delayed else None
+    if gains and program.quadratic and direct.is_lqr(program) and _reproduces(program, gains, maps):
+        return partial(start, static, gains)
+    return partial(start, disturbance_feedback, Explainer(program), maps, gains)
 
 
-def taps(program: Program, maps: Patches) -> tuple[list[Mat], list[Mat]]:
-    """Φx and Φu of a `fir` solution, lag by lag, as sparse as their windows."""
-    (n, m, p, _), lags = program.sizes, program.lags()
-    if any(patch.x is None or patch.frame is not None for patch in maps.patches):
-        x, u = maps.respond(program, np.eye(p))
-        return list(x[:lags]), list(u)
+def _reproduces(program: Program, gains: Gains, maps: Maps) -> bool:
+    """Whether the gains give these maps. Where inputs are free of cost, another solver may find another optimum."""
+    weights = np.random.default_rng(0).normal(size=(program.sizes[2], 1))
+    planned, found = (np.concatenate(each.respond(program, weights)[1]) for each in (maps, gains))
+    return bool(np.linalg.norm(found - planned) <= SAME_INPUTS * np.linalg.norm(planned))
+
+
+def taps(program: Program, maps: Patches, strike: int = 0) -> tuple[list[Mat], list[Mat]]:
+    """Φx and Φu for one strike time, lag by lag, as sparse as their windows. Φx has one lag more."""
+    (n, m, p, _), patches = program.sizes, [patch for patch in maps.patches if strike in patch.u]
+    if not maps.local:
+        x, u = maps.respond(program, np.eye(p), strike)
+        return list(x), list(u)
 
     def assemble(blocks: list[tuple[Array, Array, Array]], size: int) -> list[Mat]:
-        data = np.concatenate([values[:lags].reshape(lags, -1) for values, _, _ in blocks], axis=1)
+        data = np.concatenate([values.reshape(len(values), len(r) * len(c)) for values, r, c in blocks], axis=1)
         rows = np.concatenate([np.repeat(rows, len(columns)) for _, rows, columns in blocks])
         columns = np.concatenate([np.tile(columns, len(rows)) for _, rows, columns in blocks])
         return [sparse.csr_array((entries, (rows, columns)), shape=(size, p)) for entries in data]
 
-    states = [(q.x[0], np.arange(n) if q.states is None else q.states, q.channels) for q in maps.patches if q.x]
-    return assemble(states, n), assemble([(q.u[0], q.inputs, q.channels) for q in maps.patches], m)
+    states = [(q.x[strike], np.arange(n) if q.states is None else q.states, q.channels) for q in patches if q.x]
+    return assemble(states, n), assemble([(q.u[strike], q.inputs, q.channels) for q in patches], m)
 
 
 def _row(blocks: list[Mat], rows: int) -> Mat:
@@ -79,26 +92,28 @@ def _delay_line(size: int, count: int) -> tuple[Mat, Mat]:
     return shift, sparse.csr_array(sparse.kron(np.eye(count, 1), identity(size))) if count else zeros(0, size)
 
 
-def _state_fir(program: Program, maps: Patches) -> StateSpace:
+def disturbance_filter(x: list[Mat], u: list[Mat], inverse: Mat) -> StateSpace:
     """The usual realization: ŵ = E⁺ (x − Σ Φx[l] ŵ[t−l]) over the lags from 1, and u = Σ Φu[l] ŵ[t−l]."""
-    n, m, p, _ = program.sizes
-    x, u = taps(program, maps)
-    inverse = sparse.csr_array(left_inverse(E := program.plant.E(0).matrix()))
+    (p, n), m = inverse.shape, u[0].shape[0]
     shift, first = _delay_line(p, len(x) - 1)
-    past_x, past_u = _row(x[1:], n), _row(u[1:], m)
-    now_u, unexplained = sparse.csr_array(u[0]), identity(n) - sparse.csr_array(E @ inverse)
-    if (
-        program.patterns
-        or program.approximate
-        or abs(unexplained).max() < 1e-6
-        or (K := _stationary_gain(program)) is None
-    ):
-        read = -inverse @ past_x
-        return StateSpace(shift + first @ read, first @ inverse, past_u + now_u @ read, now_u @ inverse)
+    read, now_u = -inverse @ _row(x[1:], n), sparse.csr_array(u[0])
+    return StateSpace(shift + first @ read, first @ inverse, _row(u[1:], m) + now_u @ read, now_u @ inverse)
+
+
+def _state_fir(program: Program, maps: Patches) -> StateSpace:
+    n, m, p, _ = program.sizes
+    (*x, _), u = taps(program, maps)
+    E = sparse.csr_array(program.plant.E(0).matrix())
+    inverse = sparse.csr_array(left_inverse(E))
+    spanned = (E * inverse.T).sum() > n - 0.5  # the trace of E E⁺ is the rank of E
+    if program.patterns or program.approximate or spanned or (K := _stationary_gain(program)) is None:
+        return disturbance_filter(x, u, inverse)
+    shift, first = _delay_line(p, len(x) - 1)
+    past_x, past_u, now_u = _row(x[1:], n), _row(u[1:], m), sparse.csr_array(u[0])
     # Some states lie beyond the disturbances' reach. The memory then also holds the predicted state, the strike is read
     # off the surprise, and a stabilizing gain sees to the rest.
     K, A, B = (sparse.csr_array(matrix) for matrix in (K, program.plant.A(0), program.plant.B(0).matrix()))
-    answer = (now_u + K @ sparse.csr_array(E)) @ inverse
+    answer = (now_u + K @ E) @ inverse
     C, D = _row([past_u + K @ past_x, -answer], m), answer - K
     return StateSpace(
         sparse.vstack([_row([shift, -first @ inverse], shift.shape[0]), B @ C]),
@@ -111,11 +126,12 @@ def _state_fir(program: Program, maps: Patches) -> StateSpace:
 def _stationary_gain(program: Program) -> Array | None:
     stage = densified(stages_of(program)(0))
     Q, R = (matrix + 1e-6 * (np.abs(matrix).max() or 1) * np.eye(len(matrix)) for matrix in (stage.Q, stage.R))
-    try:
-        P = linalg.solve_discrete_are(stage.A, stage.B, Q, R)
-    except (linalg.LinAlgError, ValueError):
-        return None  # no gain stabilizes the plant
-    return np.linalg.solve(R + stage.B.T @ P @ stage.B, stage.B.T @ P @ stage.A)
+    # A mode on the unit circle that no input moves has no stabilizing solution, and a slight discount lets it be.
+    for A in (stage.A, stage.A / (1 + DISCOUNT)):
+        with contextlib.suppress(linalg.LinAlgError, ValueError):
+            P = linalg.solve_discrete_are(A, stage.B, Q, R)
+            return np.linalg.solve(R + stage.B.T @ P @ stage.B, stage.B.T @ P @ stage.A)
+    return None  # no gain stabilizes the plant
 
 
 def _sensed_fir(maps: FourMaps) -> StateSpace:

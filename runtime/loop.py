@@ -15,6 +15,7 @@ from ..compiler.quadrature import Box
 from ..dsl.expressions import Array
 from .physical import State, Values, World, discretize
 from .progress import announce
+from .realization import OuterRun
 from .runs import Run
 from .sampled import Sampling, open_cell
 
@@ -48,6 +49,11 @@ class Bench:
         world = discretize(model, level=level, region=region, spacing=spacing)
         return Bench(program, world, Sampling(world.axes, world.weights, cell, world))
 
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """That of one run's values of a signal."""
+        size = self.program.model.signals[name].size
+        return self.sampling.shape if size is None else (size,)
+
     def energy(self, values: Values) -> Array:
         """The squared norm of some signals, for each run."""
         return np.asarray(
@@ -79,7 +85,7 @@ class Bench:
             inputs: Mapping[str, Array] = {}
             if law:
                 if self.program.sensed:
-                    seen = self.sampling.stack(signals.y, world.measure(state, struck, t), batch)
+                    seen = self._measure(law, state, struck, t)
                 else:
                     seen = self.sampling.stack(signals.x, state.values, batch, state.masses)
                 inputs = self.sampling.unstack(signals.u, law(t, seen))
@@ -88,3 +94,12 @@ class Bench:
             struck = strikes(t + 1)
             state = world.step(state, inputs, struck, t)
         yield state, {}
+
+    def _measure(self, law: Run, state: State, noise: Values, t: int) -> Array:
+        """y[t]. With feedthrough it holds u[t], which is foreseen so that the controller meets its own input there."""
+        signals = self.program.signals
+        seen = self.sampling.stack(signals.y, self.world.measure(state, noise, t), state.batch)
+        if isinstance(law, OuterRun) and self.program.model.has_feedthrough:
+            inputs = self.sampling.unstack(signals.u, law.foresee(t, seen))
+            seen = self.sampling.stack(signals.y, self.world.measure(state, {**noise, **inputs}, t), state.batch)
+        return seen

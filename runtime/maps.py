@@ -15,7 +15,6 @@ import numpy as np
 from ..compiler.limits import require
 from ..compiler.matrices import Mat, dense
 from ..compiler.program import Program
-from ..dsl.errors import Notice
 from ..dsl.expressions import Array
 
 Response: TypeAlias = tuple[Array, Array]
@@ -75,7 +74,7 @@ class Patch:
     """The maps within one window, by the time of the strike, each indexed [lag, entry, channel].
 
     The states are kept where running the plant again would amplify the round-off of the inputs. They are the entries
-    `states` of x, or its coordinates in the orthonormal columns of `frame`, or else all of it.
+    `states` of x, or its coordinates in the columns of `frame`, or else all of it.
     """
 
     channels: Array
@@ -100,6 +99,11 @@ class Patches:
     """Responses to the disturbances, window by window. What no patch holds is exactly zero."""
 
     patches: tuple[Patch, ...]
+
+    @property
+    def local(self) -> bool:
+        """Whether each patch holds its own entries of the state, so that the maps are sparse matrices."""
+        return all(patch.x is not None and patch.frame is None for patch in self.patches)
 
     def respond(self, program: Program, weights: Array, strike: int = 0) -> Response:
         struck = np.asarray(weights.any(axis=1))
@@ -196,4 +200,4 @@ class Optimum:
     maps: Maps
     cost: float
     route: str
-    notices: tuple[Notice, ...] = ()
+    gap: float | None = None  # an iterative solver's own evidence of optimality, relative to the cost

@@ -11,14 +11,18 @@ from scipy import sparse
 from ..compiler.columns import CHUNK
 from ..compiler.lifting import open_loop_energy
 from ..compiler.limits import require
-from ..compiler.matrices import Mat, dense, identity, inner
+from ..compiler.magnitudes import typical_total
+from ..compiler.matrices import Mat, dense, inner, left_inverse
 from ..compiler.norms import Output
 from ..compiler.program import Program
+from ..compiler.scaling import channel_strengths, measure_sizes
 from ..dsl.expressions import Array
 from ..dsl.model import Summand
 from .maps import FourMaps, Maps, OpenLoop, Youla
 
 AGREEMENT = 1e-5  # between what a solver claims and what its maps give
+SMALLEST = 1e-5  # the share of its typical size down to which a cost is held to a relative accuracy
+ZERO = 1e-7  # the share of its typical size below which a measure counts as zero
 
 
 def unit_weights(program: Program, channels: Array) -> Array:
@@ -108,13 +112,14 @@ def peak_gain(taps: Array) -> float:
 
 
 def group_norms(program: Program, output: Output, maps: Maps) -> Array:
-    """The norm of each actuator's row, or each sensor's column, of the maps."""
+    """The norm of each actuator's row, or each sensor's column, of the maps, in the units of the model."""
+    units = program.units
     if not output.of_sensors:
-        squares = sum(np.einsum("lic,lic->i", u, u) for *_, u in _responses(program, maps))
+        squares = sum(np.einsum("lic,lic->i", u, u) for *_, u in _responses(program, maps)) * units.u**2
     elif isinstance(maps, Youla):
-        squares = np.einsum("tisj,tisj->j", maps.uy, maps.uy)
+        squares = np.einsum("tisj,tisj,i->j", maps.uy, maps.uy, units.u**2) / units.y**2
     elif isinstance(maps, FourMaps):
-        squares = sum((dense(tap) ** 2).sum(axis=0) for tap in maps.uy)
+        squares = sum(units.u**2 @ dense(tap) ** 2 for tap in maps.uy) / units.y**2
     else:
         squares = np.zeros(program.sizes[3])
     return np.asarray(np.sqrt(squares)[output.members])
@@ -122,27 +127,43 @@ def group_norms(program: Program, output: Output, maps: Maps) -> Array:
 
 def in_use(program: Program, output: Output, maps: Maps) -> list[int]:
     """The members of a group whose norm is more than the solver's dust."""
-    norms = group_norms(program, output, maps)
-    plant, unit = program.plant, identity(program.sizes[0])
-    # The norm that it would take to cancel a strike is the yardstick when all of them are dust.
-    full = np.sqrt(plant.E(0).energy(unit) / (plant.B(0).energy(unit) or 1))
-    if output.of_sensors:
-        full /= np.linalg.norm(plant.E(0).tdot(dense(plant.C(0)).T)) or 1
-    return [int(k) for k in np.flatnonzero(norms > max(1e-4 * norms.max(), 1e-6 * full))]
+    norms, units = group_norms(program, output, maps), program.units
+    # In scaled units, the input that it takes to cancel a strike is as large as the strike.
+    full = units.u.max() / units.y if output.of_sensors else units.u * channel_strengths(program).max()
+    shares = norms / full[output.members]
+    return [int(k) for k in np.flatnonzero(shares > max(1e-4 * shares.max(), 1e-6))]
 
 
 def leftover(program: Program, maps: Maps) -> Array:
-    """Δ: the map from any state to what is left of it when a `fir` response ends."""
-    x, _ = maps.respond(program, np.linalg.pinv(dense(program.plant.E(0).matrix())))
-    return np.asarray(x[-1])
+    """Δ: the map from any state to what is left of it when a `fir` response ends, in the units of the model."""
+    x, _ = maps.respond(program, dense(left_inverse(program.plant.E(0).matrix())))
+    return np.asarray(program.units.x[:, None] * x[-1] / program.units.x)
 
 
-def total(program: Program, summands: tuple[Summand, ...], maps: Maps) -> float:
-    return float(sum(s.weight * np.float64(measure(program, program.output_of(s), maps)) ** s.power for s in summands))
+def margin(program: Program, maps: Maps) -> float:
+    """‖Δ‖₂. Below 1, the small-gain theorem makes the loop stable."""
+    return float(np.linalg.norm(leftover(program, maps), 2))
 
 
-def cost(program: Program, maps: Maps) -> float:
-    return program.model.objective.constant + total(program, program.model.objective.summands, maps)
+def total(program: Program, summands: tuple[Summand, ...], maps: Maps, gains: Maps | None = None) -> float:
+    """Σ weight · measure^power. If the maps are responses alone, `gains` holds Φuy for a `group` of sensors."""
+    value = 0.0
+    for summand in summands:
+        z = program.output_of(summand)
+        value += summand.weight * np.float64(measure(program, z, (z.of_sensors and gains) or maps)) ** summand.power
+    return float(value)
+
+
+def cost(program: Program, maps: Maps, gains: Maps | None = None) -> float:
+    return program.model.objective.constant + total(program, program.model.objective.summands, maps, gains)
+
+
+def yardstick(program: Program, value: float) -> float:
+    """What a difference in a value of the objective is relative to: its measures' share, kept off zero."""
+    objective, sizes = program.model.objective, measure_sizes(program)
+    # Solvers find a norm, or a sum of squares, to a fixed share of its typical size.
+    least = [size * SMALLEST ** (1 / (2 if program.squares else 1)) for size in sizes]
+    return max(value - objective.constant, typical_total(program, objective.summands, least), 1e-300)
 
 
 def squares(program: Program, maps: Maps) -> float:
@@ -162,28 +183,27 @@ def uncontrolled_cost(program: Program) -> float | None:
     return value if np.isfinite(value) else None
 
 
-def fault(program: Program, maps: Maps) -> str | None:
-    """How a solver's maps miss the SLP or a bound, if they do."""
-    if not (miss := residual(program, maps)) <= AGREEMENT:
-        return f"its maps miss the SLP by {miss:.1e}"
+def broken_bound(program: Program, maps: Maps, gains: Maps | None = None) -> str | None:
+    """How the maps miss a bound, if they do."""
     for bound in program.model.bounds:
-        ceiling = bound.limit * (1 + 10 * AGREEMENT) if bound.limit else 1e-7
-        if (value := total(program, bound.summands, maps)) > ceiling:
-            return f"its maps reach {value:.6g} in `{bound.span.text}`"
+        zero = 0 if bound.limit else typical_total(program, bound.summands, [ZERO * s for s in measure_sizes(program)])
+        if not (value := total(program, bound.summands, maps, gains)) <= bound.limit * (1 + 10 * AGREEMENT) + zero:
+            return f"it reaches {value:.6g} in `{bound.span.text}`"
     return None
 
 
-def residual(program: Program, maps: Maps) -> float:
+def residual(program: Program, maps: Maps, equalize: bool = True) -> float:
     """How far the maps are from the SLP, relative to their size.
 
     A seeded random combination of all the channels is tested, since it misses no column and costs no more than one.
+    `equalize` raises faint channels to the strength of the others, since the controller relies on them as much.
     """
     plant = program.plant
-    random = np.random.default_rng(0)
+    random, strengths = np.random.default_rng(0), channel_strengths(program) if equalize else 1
     worst = 0.0
     size = 0.0  # a late strike may come from channels that do nothing, so the first one sets the scale too
     for strike in sorted({0, program.last // 2}):
-        weights = random.normal(size=(program.sizes[2], 1)) * program.striking(strike)[:, None]
+        weights = random.normal(size=(program.sizes[2], 1)) * (program.striking(strike) / strengths)[:, None]
         if not weights.any():
             continue
         x, u = maps.respond(program, weights, strike)

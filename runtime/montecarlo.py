@@ -13,6 +13,7 @@ from ..dsl.expressions import Array
 from .loop import Bench
 from .physical import State, Values
 from .runs import Law
+from .simulated_cost import read_measure
 
 DEVIATIONS = 2.576  # the half width of a 99 % interval, in standard errors
 SAMPLES = 2**22  # numbers in one batch of states
@@ -76,7 +77,6 @@ def _energies(bench: Bench, law: Law, batch: int, random: np.random.Generator) -
             fresh = world.step(rest, {}, {name: latest[name] for name in rough}, max(t - 1, 0)) if rough else rest
             counted = State({name: value - fresh.values[name] for name, value in state.values.items()})
             for k, measure in enumerate(measures):
-                energies[k] += sum(
-                    bench.squares(world.read(part, counted, inputs, t), part.size is None) for part in measure.parts
-                )
+                z, weights = read_measure(bench, measure, counted, inputs, t)
+                energies[k] += weights @ (z * z)
     return energies

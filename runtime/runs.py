@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
-from ..compiler.limits import require
-from ..compiler.matrices import Mat, compact, dense, identity, nonzeros
+from ..compiler.columns import Columns
+from ..compiler.matrices import DISTINCT, identity, left_inverse, nonzeros
 from ..compiler.program import Program
 from ..dsl.expressions import Array
 from .maps import Gains, Latecomers, Maps, Youla
@@ -23,6 +24,13 @@ Law: TypeAlias = Callable[[], Run]  # each call starts a run afresh
 
 def start(step: Callable[..., Array], *data: Any) -> Run:
     return functools.partial(step, *data, {})
+
+
+def fork(run: Run) -> Run:
+    """A run that goes on from where this one stands, and leaves it there."""
+    assert isinstance(run, functools.partial)
+    *data, memory = run.args
+    return functools.partial(run.func, *data, {name: copy.copy(value) for name, value in memory.items()})
 
 
 def static(gains: Gains, memory: Memory, t: int, x: Array) -> Array:
@@ -60,7 +68,7 @@ def disturbance_feedback(
 
 
 class Explainer:
-    """From a surprise in the state at some time to the strikes that explain it."""
+    """From a surprise in the state at some time to the strikes that explain it: ŵ = E⁺ times the surprise."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -72,22 +80,25 @@ class Explainer:
         if striking.any():
             if (key := (t * program.plant.E.varies, t == 0)) not in self._inverses:
                 E = program.plant.E(t).select(striking)
-                # White noise that is added as it is has orthonormal channels, up to the truncation of the basis.
-                plain = len(E.products) == 1 and not E.products[0].paired and not nonzeros(E.plain)
-                if plain and not nonzeros(E.products[0].left - identity(E.shape[0])):
-                    self._inverses[key] = (E * E.products[0].right.data[0] ** -2).tdot
+                if factored := inverse_by_axis(E):
+                    self._inverses[key] = factored.tdot
                 else:
                     self._inverses[key] = functools.partial(operator.matmul, left_inverse(E.matrix()))
             weights[striking] = self._inverses[key](surprise)
         return weights
 
 
-def left_inverse(E: Mat) -> Mat:
-    """E⁺, which finds the strike that best explains a change of the state."""
-    gram = E.T @ E
-    diagonal = gram.diagonal()
-    if nonzeros(gram) == np.count_nonzero(diagonal):
-        return compact(sparse.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf)) @ E.T)
-    require(4.0 * E.shape[0] * E.shape[1], "telling the disturbances apart")
-    norms = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    return np.linalg.pinv(dense(E) / norms, rcond=1e-7) / norms[:, None]
+def inverse_by_axis(E: Columns) -> Columns | None:
+    """The transpose of E⁺ if E is a Kronecker product, as for noise on a field, since (F ⊗ G)⁺ = F⁺ ⊗ G⁺."""
+    if len(E.products) != 1 or nonzeros(E.plain):
+        return None
+    part = E.products[0]
+    gram = part.right @ part.right.T
+    gain = gram.diagonal()[0]
+    if part.paired or part.left.shape[0] != part.left.shape[1] or nonzeros(part.left - identity(E.shape[0])):
+        return None
+    if not gain or nonzeros(gram - gain * identity(gram.shape[0])):
+        return None
+    cutoff = DISTINCT ** (1 / len(part.factors))
+    factors = tuple(np.linalg.pinv(factor, cutoff).T for factor in part.factors)
+    return Columns(E.plain, (replace(part, factors=factors, right=part.right / gain),))

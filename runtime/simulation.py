@@ -2,93 +2,154 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..compiler.norms import Output
 from ..compiler.program import Program
-from ..dsl.errors import Error, NotConverged, Unsupported
+from ..compiler.scaling import measure_sizes
+from ..dsl.errors import Error
 from ..dsl.expressions import Array, Z, evaluate
+from . import measures
+from .certificate.runs import planned
+from .convergence import Energies, Simulation, converged
 from .loop import Bench
 from .maps import Maps
-from .physical import Values
-from .probes import FLOOR, Probe, probes, sites_of
-from .runs import Law, Run
+from .physical import State, Values
+from .probes import Probe, probes, sites_of
+from .realization import OuterLaw, OuterRun, Realization
+from .runs import Run
+from .simulated_cost import Tallies, is_read
+from .units import to_model_units
 
-LEVELS = range(-1, 6)
 MOST_CHANNELS = (256, 40, 16)  # that are simulated: of a vector model, of a field, and of a field in windows
 BATCH = 300_000  # coefficients in all the runs that go at once
+LATER_WORK = 2e7  # grid points, times steps, times runs, that are spent on the impulses after time 0
+
+
+def simulate_strikes(program: Program, scaled: Realization, feedback: bool, steps: int, cost: float) -> Simulation:
+    """A unit impulse on each channel, with the energies after time 0 added up. Without feedback, the plan is replayed.
+
+    `program` is in the units of the model. Impulses at later times count in the cost alone, so they run only once the
+    grid has been chosen.
+    """
+    windowed, maps = program.resolution.windowed, to_model_units(scaled.maps, scaled.program.units)
+    found, weights, every_channel = probes(program, MOST_CHANNELS[bool(program.resolution.modes) + windowed])
+    trial = _Impulses(program, maps, scaled.outer if feedback else None, _sizes(scaled.program), found, weights)
+    typical, benches, tallies = measure_sizes(scaled.program), dict[int, Bench](), dict[int, Tallies]()
+
+    def attempt(level: int) -> Simulation:
+        tallies[level] = Tallies(program)
+        if windowed:
+            parts = [
+                trial.run(Bench.build(program, level, site), [(0, k)], steps, tallies[level])
+                for k, site in enumerate(sites_of(program, found))
+            ]
+        else:
+            benches[level] = Bench.build(program, level)
+            parts = trial.run_all(benches[level], [(0, k) for k in range(len(found))], steps, tallies[level])
+        energies = functools.reduce(operator.add, (part._energies for part in parts))
+        return replace(parts[0], _energies=energies, _measures=tallies[level].comparison(typical))
+
+    result = converged(program, attempt)
+    notes = [] if every_channel else [f"the simulator took a fixed sample of {len(found)} strikes"]
+    if any(probe.bump is not None for probe in found):
+        notes[0] += ", with smooth bumps of unit norm for a field disturbance"
+    if not feedback:
+        notes.append("the planned inputs were replayed on the plant, without feedback")
+    if steps != program.model.horizon or result._trouble:
+        return replace(result, notes=(*notes, *result.notes))
+
+    later = [(t, k) for t in range(1, program.steps) for k, w in enumerate(weights.T) if w @ program.striking(t)]
+    some = [] if windowed else _affordable(later, benches[result._level], steps)
+    with np.errstate(all="ignore"):
+        if some:
+            trial.run_all(benches[result._level], some, steps, tallies[result._level], alone=True)
+        comparison, complete = tallies[result._level].comparison(typical), every_channel and some == later
+        total = comparison.cost(complete, cost, lambda z: _whole(program, scaled, z))
+    if not complete:
+        notes.append(
+            f"the cost was compared on a sample of {len(found) + len(some)} impulses: the simulated cost is the "
+            "optimum, times the ratio of simulation to prediction on that sample"
+        )
+    objective = program.outputs[: len(program.model.objective.summands)]
+    if taken := [f"`{z.measure.span.text}`" for z in objective if not is_read(z)]:
+        notes.append(f"the simulated cost takes {' and '.join(taken)} from synthesis")
+    return replace(result, cost=total, _measures=comparison, notes=(*notes, *result.notes))
+
+
+def _whole(program: Program, scaled: Realization, z: Output) -> float:
+    """A measure as synthesis has it."""
+    return measures.measure(scaled.program, scaled.program.outputs[program.outputs.index(z)], scaled.maps)
+
+
+def _affordable(impulses: list[tuple[int, int]], bench: Bench, steps: int) -> list[tuple[int, int]]:
+    """All the impulses, or a seeded sample of them."""
+    points = sum(int(np.prod(bench.shape_of(name))) for name in bench.program.signals.x.spaces)
+    count = max(2, int(LATER_WORK / (steps * max(points, bench.program.sizes[0], 100))))
+    if count >= len(impulses):
+        return impulses
+    return [impulses[k] for k in np.sort(np.random.default_rng(0).choice(len(impulses), count, replace=False))]
+
+
+def _sizes(scaled: Program) -> dict[str, float]:
+    """The typical size of each state. Errors count in those, so that no signal drowns another by its units."""
+    layout = scaled.signals.x
+    return {name: float(scaled.units.state_sizes[layout.rows(name)].max()) for name in layout.spaces}
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
-    """The arrays of figures cover t = 1, 2, …; `states` and `inputs` start at t = 0, with fields sampled on `grid`.
+class _Impulses:
+    """Runs of the closed loop, each after one impulse: a time, and the number of a probe."""
 
-    After the default strikes they are those of the first channel.
-    """
+    program: Program
+    maps: Maps
+    law: OuterLaw | None
+    sizes: Mapping[str, float]
+    probes: list[Probe]
+    weights: Array  # [channel, probe]
 
-    energy: Array
-    energy_uncontrolled: Array
-    relative_error: Array
-    grid: tuple[Array, ...] = field(repr=False)
-    states: Mapping[str, Array] = field(repr=False)
-    inputs: Mapping[str, Array] = field(repr=False)
-    own_error: float = 0.0  # how much the figures moved when the simulator's grid was last refined
-    notes: tuple[str, ...] = ()
+    def run_all(
+        self, bench: Bench, impulses: list[tuple[int, int]], steps: int, tallies: Tallies, alone: bool = False
+    ) -> list[Simulation]:
+        batch = max(1, BATCH // self.program.sizes[0])
+        return [self.run(bench, impulses[k : k + batch], steps, tallies, alone) for k in range(0, len(impulses), batch)]
 
-    @property
-    def gain_percent(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(100 * (1 - self.energy / self.energy_uncontrolled))
+    def run(
+        self, bench: Bench, impulses: list[tuple[int, int]], steps: int, tallies: Tallies, alone: bool = False
+    ) -> Simulation:
+        """With `alone`, the open loop is left out."""
+        program, (times, picked) = self.program, np.transpose(impulses)
+        weights, struck = self.weights[:, picked], _struck(bench, [self.probes[k] for k in picked])
+        plan = list(planned(program, self.maps, {int(t): weights * (times == t) for t in np.unique(times)}))
+        rough = program.channels.rough @ np.abs(weights) > 0
 
-    @property
-    def visible(self) -> Array:
-        """The steps at which the state is large enough for a relative error to mean something."""
-        return np.asarray(self.energy >= _floored(self.energy, self.energy_uncontrolled))
+        def strikes(t: int) -> Values:
+            return {name: (value.T * (times == t)).T for name, value in struck.items()} if t in times else {}
 
+        def controller() -> Run:
+            return self.law() if self.law else lambda t, seen: plan[min(t, len(plan) - 1)][1]
 
-def simulate_strikes(program: Program, maps: Maps, law: Law | None, steps: int) -> Simulation:
-    """A unit strike at time 0 on each channel, with the energies added up. Without a law, the plan is replayed."""
-    windowed = program.resolution.windowed
-    found, weights, complete = probes(program, MOST_CHANNELS[bool(program.resolution.modes) + windowed])
-    notes = [] if complete else [f"the simulator took a fixed sample of {len(found)} strikes"]
-    if any(probe.bump is not None for probe in found):
-        notes[0] += ", with smooth bumps of unit norm for a field disturbance"
-    if not law:
-        notes.append("the planned inputs were replayed on the plant, without feedback")
-    batch = 1 if windowed else max(1, BATCH // program.sizes[0])
-    groups = [slice(start, start + batch) for start in range(0, len(found), batch)]
+        def watch(t: int, state: State, inputs: Values) -> None:
+            if t < program.steps:
+                tallies.add(bench, t, ~(rough & (times == t)), (state, inputs), plan[t])
 
-    def strike(bench: Bench, group: slice) -> Simulation:
-        struck, (x, u) = _struck(bench, found[group]), maps.respond(program, weights[:, group])
-        if steps >= len(x):  # past the end of a `fir` response, the closed loop works on what is left
-            x = _predict(program, law or (lambda: _replay(u)), 0 * x[0], lambda t: weights[:, group] * (t == 0), steps)
-        return _compare(bench, law() if law else _replay(u), x.shape[2], lambda t: {} if t else struck, x, steps)
-
-    def attempt(level: int) -> Simulation:
-        shared = None if windowed else Bench.build(program, level)
-        parts = [strike(shared or Bench.build(program, level, sites_of(program, found[g])[0]), g) for g in groups]
-        energy, free = (
-            np.sum([getattr(part, name) for part in parts], axis=0) for name in ("energy", "energy_uncontrolled")
-        )
-        missed = np.sum(
-            [part.relative_error**2 * _floored(part.energy, part.energy_uncontrolled) for part in parts], axis=0
-        )
-        return replace(
-            parts[0], energy=energy, energy_uncontrolled=free, relative_error=np.sqrt(missed / _floored(energy, free))
-        )
-
-    result = converged(program, attempt)
-    return replace(result, notes=(*notes, *result.notes))
+        predicted = [x for x, _ in plan]
+        if steps >= len(plan):  # past the end of a `fir` response, the closed loop works on what is left
+            predicted = _predict(program, controller(), 0 * plan[0][0], lambda t: weights * (t == 0), steps)
+        return _compare(bench, controller(), strikes, predicted[: steps + 1], self.sizes, watch=watch, alone=alone)
 
 
 def simulate_scenario(
-    program: Program, law: Law, steps: int, initial: Any, disturbances: Mapping[str, Sequence[Any]]
+    program: Program, scaled: Realization, steps: int, initial: Any, disturbances: Mapping[str, Sequence[Any]]
 ) -> Simulation:
     """One run from the user's initial state and under the user's disturbances."""
-    signals = program.signals
+    signals, law = program.signals, scaled.outer
 
     def attempt(level: int) -> Simulation:
         bench = Bench.build(program, level)
@@ -102,8 +163,8 @@ def simulate_scenario(
             stacked = bench.sampling.stack(signals.w, strikes(t), 1)
             return np.pad(stacked, ((0, program.sizes[2] - len(stacked)), (0, 0)))
 
-        predicted = _predict(program, law, bench.sampling.stack(signals.x, start, 1), weights, steps)
-        return _compare(bench, law(), 1, strikes, predicted, steps, start)
+        predicted = _predict(program, law(), bench.sampling.stack(signals.x, start, 1), weights, steps)
+        return _compare(bench, law(), strikes, predicted, _sizes(scaled.program), initial=start)
 
     for name, values in disturbances.items():
         if not isinstance(values, Sequence) and np.ndim(values) == 0:
@@ -119,74 +180,12 @@ def simulate_scenario(
     return converged(program, attempt)
 
 
-@np.errstate(all="ignore")  # an open loop may overflow, and the figures then say so
-def converged(program: Program, attempt: Callable[[int], Simulation]) -> Simulation:
-    """Refine the simulator's grid until its own error is well below the error that it reports."""
-    if not program.resolution.modes and not (program.model.step and program.plant.varies):
-        return attempt(0)
-    tolerance = program.model.tolerance
-    # The Euler step is unstable on any grid that is fine enough, so it starts from coarser ones.
-    explicit = program.model.step is not None and program.model.step.scheme == "euler"
-    levels = range(-5, LEVELS.stop) if explicit else LEVELS
-    runs = [attempt(levels[0])]
-    drift = np.inf
-    for level in levels[1:]:
-        try:
-            runs.append(attempt(level))
-        except (NotConverged, Unsupported):
-            break
-        coarse, fine = runs[-2:]
-        if explicit and not fine.energy_uncontrolled.max() < 2 * coarse.energy_uncontrolled.max():
-            runs.pop()
-            break
-        if fine.grid and all(map(np.array_equal, coarse.grid, fine.grid)):
-            continue  # a grid cannot vouch for itself
-        seen, error = fine.visible, fine.relative_error
-        moves = np.maximum(np.abs(error - coarse.relative_error), np.abs(np.sqrt(coarse.energy / fine.energy) - 1))
-        drift = float(moves[seen].max(initial=0))
-        if np.all(moves[seen] <= np.maximum(error[seen] / 25, min(tolerance, 1e-3) / 10)):
-            return replace(fine, own_error=drift)
-        if (lost := _rounded_off(runs)) is not None and lost[seen].max() <= error[seen].max():
-            note = "the solution has jumps, which the simulator's grid rounds off too; the error includes its share"
-            return replace(fine, relative_error=np.hypot(error, lost), own_error=float(lost[seen].max()), notes=(note,))
-    moved = (
-        f"its figures still moved by {drift:.1g} when its grid was last refined"
-        if np.isfinite(drift)
-        else "it could afford one grid only"
-    )
-    settled = drift <= max(tolerance, runs[-1].relative_error[runs[-1].visible].max(initial=0)) / 5
-    return replace(runs[-1], own_error=drift, notes=() if settled else (f"the simulator has not converged: {moved}",))
-
-
-def _rounded_off(runs: list[Simulation]) -> Array | None:
-    """The relative norm that the finest grid still misses, if each grid gains a steady share of it, as at a jump."""
-    if len(runs) < 3:
-        return None
-    seen = runs[-1].visible
-    before, last = (
-        np.where(seen, gain / np.where(seen, runs[-1].energy, 1), 0)
-        for gain in np.diff([run.energy for run in runs[-3:]], axis=0)
-    )
-    ratio = last.sum() / before.sum() if before.sum() > 0 else 0
-    return np.sqrt(np.maximum(last, 0) * ratio / (1 - ratio)) if 0.5 < ratio < 0.85 else None
-
-
-def _floored(energy: Array, uncontrolled: Array) -> Array:
-    """The energy that an error is measured against. It is kept off zero, where the state would be only round-off."""
-    return np.asarray(np.maximum(energy, FLOOR**2 * max(energy.max(), uncontrolled[0], 1e-280)))
-
-
-def _replay(inputs: Array) -> Run:
-    return lambda t, seen: inputs[t] if t < len(inputs) else 0 * inputs[0]
-
-
 def _struck(bench: Bench, some: list[Probe]) -> Values:
     values: dict[str, Array] = {}
     for k, probe in enumerate(some):
-        size = bench.program.model.signals[probe.signal].size
-        array = values.setdefault(
-            probe.signal, np.zeros((len(some), *(bench.sampling.shape if size is None else (size,))))
-        )
+        if probe.signal not in values:
+            values[probe.signal] = np.zeros((len(some), *bench.shape_of(probe.signal)))
+        array = values[probe.signal]
         if probe.entry is None:
             array[k] = evaluate(probe.bump, dict(zip(Z, np.ix_(*bench.world.axes), strict=False)))
         else:
@@ -194,48 +193,53 @@ def _struck(bench: Bench, some: list[Probe]) -> Values:
     return values
 
 
-def _predict(program: Program, law: Law, initial: Array, weights: Callable[[int], Array], steps: int) -> Array:
+def _predict(program: Program, run: Run, initial: Array, weights: Callable[[int], Array], steps: int) -> list[Array]:
     """The same closed loop, with the plant in coefficients."""
-    plant, run, struck = program.plant, law(), weights(0)
+    plant, struck = program.plant, weights(0)
+    step = run.without_feedthrough if isinstance(run, OuterRun) else run
     x = [initial + plant.E(0).dot(struck)]
     for t in range(steps):
-        u = run(t, plant.C(t) @ x[t] + plant.F(t) @ struck if program.sensed else x[t])
+        u = step(t, plant.C(t) @ x[t] + plant.F(t) @ struck if program.sensed else x[t])
         struck = weights(t + 1)
         x.append(plant.A(t) @ x[t] + plant.B(t).dot(u) + plant.E(t + 1).dot(struck))
-    return np.array(x)
+    return x
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _compare(
     bench: Bench,
     run: Run,
-    batch: int,
     strikes: Callable[[int], Values],
-    predicted: Array,
-    steps: int,
+    predicted: list[Array],
+    sizes: Mapping[str, float],
+    *,
     initial: Values | None = None,
+    watch: Callable[[int, State, Values], None] | None = None,
+    alone: bool = False,
 ) -> Simulation:
+    """Run the closed loop beside the open one and the prediction. `watch` sees every step of the closed loop."""
+    program, steps, batch = bench.program, len(predicted) - 1, predicted[0].shape[1]
+    # A response to sensor noise under `fir` has an input at its last step too.
+    closed = bench.run(run, batch, strikes, steps + (program.model.fir and program.sensed), initial)
+    free = None if alone else bench.run(None, batch, strikes, steps, initial)
     figures, states, inputs = [], [], []
-    with np.errstate(over="ignore", invalid="ignore"):
-        loops = zip(
-            bench.run(run, batch, strikes, steps, initial),
-            bench.run(None, batch, strikes, steps, initial),
-            predicted,
-            strict=False,
-        )
-        for t, ((state, u), (free, _), x) in enumerate(loops):
-            states.append({name: value[0].copy() for name, value in state.values.items()})
-            inputs.append({name: value[0].copy() for name, value in u.items()})
-            if t:
-                misses = {
-                    name: value - state.values[name]
-                    for name, value in bench.sampling.unstack(bench.program.signals.x, x).items()
-                }
-                figures.append([bench.energy(values).sum() for values in (state.values, free.values, misses)])
-        energy, uncontrolled, missed = np.array(figures).T
-        error = np.sqrt(missed / _floored(energy, uncontrolled))
+
+    def energies(values: Values) -> tuple[float, float]:
+        each = {name: float(bench.energy({name: value}).sum()) for name, value in values.items()}
+        return sum(each.values()), sum(energy / sizes[name] ** 2 for name, energy in each.items())
+
+    for t, (x, (state, u)) in enumerate(zip(predicted, closed, strict=False)):
+        states.append({name: value[0].copy() for name, value in state.values.items()})
+        inputs.append({name: value[0].copy() for name, value in u.items()})
+        if watch:
+            watch(t, state, u)
+        uncontrolled = next(free)[0].values if free else {}
+        if t and free:
+            expected = bench.sampling.unstack(program.signals.x, x)
+            misses = {name: value - state.values[name] for name, value in expected.items()}
+            (energy, scaled), (open_energy, open_scaled) = energies(state.values), energies(uncontrolled)
+            figures.append([energy, open_energy, scaled, open_scaled, energies(expected)[1], energies(misses)[1]])
     x_history, u_history = [
         {name: np.array([step[name] for step in series]) for name in series[0]} for series in (states, inputs[:-1])
     ]
-    return Simulation(
-        energy, np.where(np.isnan(uncontrolled), np.inf, uncontrolled), error, bench.world.axes, x_history, u_history
-    )
+    return Simulation(Energies(*np.reshape(figures, (-1, 6)).T), bench.world.axes, x_history, u_history)

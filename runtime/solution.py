@@ -8,8 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, overload
 
-import numpy as np
-
 from ..compiler.bases.choice import Spaces
 from ..compiler.program import Program
 from ..dsl.errors import Error, Notice
@@ -17,15 +15,17 @@ from ..dsl.expressions import Array
 from ..dsl.model import Model
 from . import measures
 from .arguments import file_path, whole_number
+from .certificate import Certificate
 from .controller import Controller
-from .laws import gains_of, law_of
+from .convergence import Simulation
+from .laws import gains_of
 from .maps import Maps, OpenLoop
 from .montecarlo import MonteCarlo, monte_carlo
+from .realization import OuterLaw, Realization
 from .refinement import Level, basis_label
-from .responses import Kernel, response, unwindowed
-from .runs import Law
+from .responses import Kernel, response
 from .sampled import own_sampling, user_sampling
-from .simulation import Simulation, simulate_scenario, simulate_strikes
+from .simulation import simulate_scenario, simulate_strikes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +42,8 @@ class Solution:
     route: str
     refinement: tuple[Level, ...]
     warnings: tuple[Notice, ...]
+    certificate: Certificate
+    _scaled: Realization  # the same program and maps in scaled units
     _spaces: Spaces | None = None  # from a file, where they need not be what this release would choose
 
     def __repr__(self) -> str:
@@ -68,8 +70,8 @@ class Solution:
 
     @functools.cached_property
     def residual(self) -> float:
-        """How far the maps are from the SLP, relative to their size."""
-        return measures.residual(self._program, self._maps)
+        """How far the maps are from the SLP, in scaled units. Some routes make it 0; `certificate` is the evidence."""
+        return measures.residual(self._scaled.program, self._scaled.maps)
 
     @functools.cached_property
     def margin(self) -> float | None:
@@ -77,17 +79,14 @@ class Solution:
 
         Below 1, the small-gain theorem makes the loop stable on the modes that the basis retains.
         """
-        return (
-            float(np.linalg.norm(measures.leftover(self._program, self._maps), 2))
-            if self._program.approximate
-            else None
-        )
+        return measures.margin(self._scaled.program, self._scaled.maps) if self._program.approximate else None
 
     @functools.cached_property
     def selected(self) -> dict[str, list[int]]:
         """For each signal under `group`, the actuators or sensors that remain in use."""
-        groups = [output for output in self._program.outputs if output.measure.kind == "group"]
-        return {z.measure.parts[0].terms[0].signal: measures.in_use(self._program, z, self._maps) for z in groups}
+        program, maps = self._scaled.program, self._scaled.maps
+        groups = [output for output in program.outputs if output.measure.kind == "group"]
+        return {z.measure.parts[0].terms[0].signal: measures.in_use(program, z, maps) for z in groups}
 
     def response(self, name: str, source: str | None = None, *, strike: int = 0, controlled: bool = True) -> Array:
         """A state's or an input's response to unit strikes at one time, indexed [lag, entry, channel].
@@ -156,14 +155,14 @@ class Solution:
                 raise Error("only the inputs for the default strikes are planned, so only they can be replayed")
             if disturbances is not None and not isinstance(disturbances, Mapping):
                 raise Error("give the disturbances as a dictionary by name, with a value for each step")
-            return simulate_scenario(self._whole, self._law, self._steps(steps), initial, disturbances or {})
+            return simulate_scenario(*self._on_the_whole_domain, self._steps(steps), initial, disturbances or {})
         if feedback is None:
             # A window has no view of the whole field. A grid moves the strike to a node, which feedback would hide.
             feedback = not (
                 self._program.resolution.windowed or (self.model.basis and self.model.basis.family == "grid")
             )
-        program, law = (self._whole, self._law) if feedback else (self._program, None)
-        return simulate_strikes(program, self._maps, law, self._steps(steps))
+        program, scaled = self._on_the_whole_domain if feedback else (self._program, self._scaled)
+        return simulate_strikes(program, scaled, feedback, self._steps(steps), self.cost)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """A picture of the response at each step, with the actuators coloured by effort; saved if there is a path."""
@@ -193,9 +192,15 @@ class Solution:
         return steps
 
     @functools.cached_property
-    def _whole(self) -> Program:
-        return unwindowed(self._program)
+    def _on_the_whole_domain(self) -> tuple[Program, Realization]:
+        return (
+            self._scaled.on_the_whole_domain() if self._program.resolution.windowed else (self._program, self._scaled)
+        )
 
-    @functools.cached_property
-    def _law(self) -> Law:
-        return law_of(self._whole, self._maps)
+    @property
+    def _whole(self) -> Program:
+        return self._on_the_whole_domain[0]
+
+    @property
+    def _law(self) -> OuterLaw:
+        return self._on_the_whole_domain[1].outer

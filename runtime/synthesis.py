@@ -1,24 +1,29 @@
-"""The runtime, stage by stage: refine the basis, solve, and explain a failure."""
+"""The runtime, stage by stage: refine the basis, solve, certify, and explain a failure."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from ..compiler.limits import TooLarge
 from ..compiler.program import Program
-from ..dsl.errors import Error, Infeasible, NotConverged, Notice
+from ..compiler.resolution import Resolution
+from ..dsl.errors import Error, Infeasible, NotConverged
 from ..dsl.model import Model
 from .backends import choose_backend, optimize
 from .cautions import cautions
-from .maps import Optimum
+from .check import Check
 from .progress import announce
+from .realization import Realization
 from .refinement import Refined, refine
 from .solution import Solution
+from .units import to_model_units
+from .verdict import Uncertified, certify
 from .workers import Workers
+
+MOST_REFUTED = 3  # bases that the simulator may refute before the refinement gives up
 
 
 @contextlib.contextmanager
@@ -37,45 +42,74 @@ def _explained(model: Model, program: Program | None = None) -> Iterator[None]:
         raise
 
 
-def prepare(model: Model) -> Refined:
+def prepare(model: Model, start: Resolution | None = None) -> Refined:
     """The program in a basis that meets the tolerance."""
     with _explained(model):
-        return refine(model)
+        return refine(model, start)
 
 
-def _optimize(refined: Refined, asked: str, workers: Workers) -> tuple[str, Optimum]:
-    program, backend = refined.program, choose_backend(refined.program, asked)
-    announce(f"solving with the {backend} back end")
-    try:
-        return backend, (backend == "direct" and refined.optimum) or optimize(program, backend, workers)
-    except NotConverged as error:
-        if not (asked == "auto" and backend == "direct" and program.sensed and program.patterns):
-            raise
-        # The SLP as written never forms the powers of A that cost the elimination its digits.
-        with contextlib.suppress(TooLarge):
-            return _optimize(refined, "cvxpy", workers)
-        raise error from None
+def refine_on(solution: Solution, check: Check, excesses: list[float]) -> Refined:
+    """The program in a finer basis than one that the simulator refutes, or an error if that has not helped so far."""
+    model, resolution, finding = solution.model, solution._program.resolution, check.notices[0]
+    if len(excesses) <= MOST_REFUTED and (len(excesses) == 1 or excesses[-1] < 0.8 * excesses[-2]):
+        is_open = model.domain is not None and model.domain.kind == "open"
+        with contextlib.suppress(NotConverged, TooLarge):
+            return prepare(model, resolution.finer().wider() if is_open else resolution.finer(2))
+    raise NotConverged(
+        f"the simulator refutes the cost {solution.cost:.7g}, and no finer basis mends that: {finding.message}",
+        finding.span or model.objective.span,
+        "smooth the jumps in the model's shapes and coefficients, or fix a `basis` to see the result with this warning",
+    )
 
 
 def solve(refined: Refined, backend: str, workers: Workers) -> Solution:
-    program, model = refined.program, refined.program.model
-    with _explained(model, program):
-        backend, optimum = _optimize(refined, backend, workers)
+    """The solution of the first route that passes its certificate."""
+    program = refined.scaled
+    with _explained(program.model, program):
+        first = choose_backend(program, backend)
+        try:
+            return _certified(refined, first, workers)
+        except NotConverged as error:
+            for other, eliminate in _other_routes(program, backend, first, error):
+                with contextlib.suppress(NotConverged, TooLarge):
+                    return _certified(refined, other, workers, eliminate, ", as a second route")
+            raise
+
+
+def _other_routes(program: Program, asked: str, first: str, error: NotConverged) -> Iterator[tuple[str, bool]]:
+    """The back ends to try after a failure, each with whether it may eliminate the state."""
+    uncertified = isinstance(error, Uncertified)
+    if first == "direct" and uncertified:
+        yield "direct", False
+    # The SLP as written never forms the powers of A that cost the elimination its digits.
+    lost_digits = first == "direct" and program.sensed and bool(program.patterns)
+    if asked == "auto" and first != "cvxpy" and (uncertified or lost_digits):
+        yield "cvxpy", True
+    if asked == "auto" and first == "cvxpy":
+        from . import admm
+
+        if uncertified and not admm.obstacle(program):
+            yield "admm", True
+
+
+def _certified(refined: Refined, backend: str, workers: Workers, eliminate: bool = True, after: str = "") -> Solution:
+    program, model = refined.scaled, refined.program.model
+    announce(f"solving with the {backend} back end")
+    optimum = (backend == "direct" and eliminate and refined.optimum) or optimize(program, backend, workers, eliminate)
     if not np.isfinite(optimum.cost):
         raise NotConverged("the cost overflows", model.objective.span, "use smaller weights or powers")
-    notices = (
-        *model.warnings,
-        *program.notices,
-        *{notice.message: notice for notice in cautions(program)}.values(),
-        *optimum.notices,
+    announce("certifying the result")
+    realization = Realization(program, optimum.maps)
+    certificate, findings = certify(realization, optimum)
+    cautioned = {notice.message: notice for notice in cautions(program, optimum)}.values()
+    return Solution(
+        refined.program,
+        to_model_units(optimum.maps, program.units),
+        optimum.cost,
+        backend,
+        optimum.route + after,
+        refined.levels,
+        (*model.warnings, *refined.program.notices, *findings, *cautioned),
+        certificate,
+        realization,
     )
-    solution = Solution(program, optimum.maps, optimum.cost, backend, optimum.route, refined.levels, notices)
-    if solution.margin is not None and solution.margin >= 1:
-        span = next(measure.span for measure in model.measures if measure.kind == "tail")
-        unproven = Notice(
-            f"the small-gain margin is {solution.margin:.3g}, not below 1, so stability is not shown",
-            span,
-            "bound `tail` below 1",
-        )
-        return replace(solution, warnings=(*notices, unproven))
-    return solution

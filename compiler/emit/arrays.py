@@ -5,17 +5,19 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ...dsl.expressions import Array
 from .. import lifting
-from ..columns import Columns
+from ..magnitudes import typical_total
 from ..masks import allowed, allowed_gains, every, on_states
-from ..matrices import Mat, compact, dense, identity, inner, selection
+from ..matrices import Mat, compact, dense, identity, inner, left_inverse, selection
 from ..norms import Output
 from ..program import Program
+from ..scaling import channel_strengths, measure_sizes, typical_cost
 from ..schedule import Schedule
 from .form import Form
 
@@ -23,28 +25,48 @@ Data = dict[str, Mat]
 
 
 def arrays(program: Program, form: Form) -> Data:
-    # The solver's tolerances are for numbers near 1, so the disturbances are scaled by a power of two.
-    plant, scale = program.plant, typical_cost(program)
-    size = np.sqrt(_struck(program).energy(identity(program.sizes[0])) / program.sizes[2])
-    unit = float(2 ** np.round(np.log2(size))) if 0 < size < np.inf else 1.0
-    program = replace(
-        program, plant=replace(plant, E=plant.E.map(lambda E: E * (1 / unit)), F=plant.F.map(lambda F: F / unit))
-    )
-    data = dict(_eliminated(program, form) if form.eliminated else _as_written(program))
+    """The arrays of a scaled program. The solver's tolerances are for numbers near 1, so the rest is scaled here.
+
+    The disturbances are divided by `unit`, and measure k by `size{k}`. The unknowns answer each channel as if it were
+    as strong as the strongest, so that a faint one is solved as accurately; `strength` holds their true ratios.
+    """
+    plant, units, model = program.plant, program.units, program.model
+    strengths, sizes = channel_strengths(program), measure_sizes(program)
+    unit = float(strengths.max())
+    data: Data = {"unit": unit, "x_unit": units.x, "u_unit": units.u, "y_unit": units.y}
+    data["scale"] = typical_cost(program, sizes)
+    for k, bound in enumerate(model.bounds, 1):
+        if not bound.limit:
+            data[f"scale{k}"] = typical_total(program, bound.summands, sizes)
+
+    outputs = []
+    for k, (z, typical) in enumerate(zip(program.outputs, sizes, strict=True), 1):
+        size = data[f"size{k}"] = float(2 ** np.round(np.log2(typical)))
+        outputs.append(replace(z, C=_times(z.C, unit / size), D=_times(z.D, unit / size)))
+        if z.of_sensors:
+            data[f"rows{k}"], data[f"weights{k}"] = units.u / units.u.max(), units.u.max() / units.y[z.members] / size
+        elif z.members:
+            data[f"weights{k}"] = unit * units.u[z.members] / size
+    plant = replace(plant, E=_times(plant.E, 1 / unit), F=_times(plant.F, 1 / unit))
+    program = replace(program, plant=plant, outputs=tuple(outputs))
+
+    data["strength"] = strengths[program.strikes[1]] / unit
+    data |= dict(_eliminated(program, form) if form.eliminated else _as_written(program, data["strength"]))
     if any(output.fence for output in program.outputs):
         data["channel"] = program.strikes[1]
         data["site_weights"] = 1 / program.channels.widths
     if any(output.measure.kind == "l1" for output in program.outputs):
         data["widths"] = program.channels.widths[program.strikes[1]]
     if program.approximate:
-        data["E_inverse"] = compact(np.linalg.pinv(dense(program.plant.E(0).matrix())))
-    return data | {"scale": np.array(scale), "unit": np.array(unit)}
+        # The tail is defined in the units of the model.
+        inverse = dense(left_inverse(plant.E(0).matrix()))
+        data["tail_rows"] = sparse.diags_array(units.x / units.x.max(), format="csr")
+        data["E_inverse"] = compact(inverse * (units.x.max() / units.x))
+    return {name: np.array(value) if isinstance(value, float) else value for name, value in data.items()}
 
 
-def _struck(program: Program) -> Columns:
-    """The first state after a strike that has a finite norm."""
-    E = program.plant.E(0)
-    return E.then(program.plant.A(0)) if program.channels.rough.any() else E
+def _times(schedule: Schedule[Any], factor: float) -> Schedule[Any]:
+    return schedule.map(lambda matrix: matrix * factor)
 
 
 def _over_time(schedule: Schedule[Mat], count: int) -> Mat:
@@ -53,7 +75,7 @@ def _over_time(schedule: Schedule[Mat], count: int) -> Mat:
     return sparse.block_diag([sparse.csr_array(schedule(t)) for t in range(count)], format="csr")
 
 
-def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
+def _as_written(program: Program, strength: Array) -> Iterator[tuple[str, Mat]]:
     n, m, p, q = program.sizes
     plant, patterns = program.plant, program.patterns
     rows, lags, strikes = program.steps, program.lags(), program.strikes
@@ -66,7 +88,7 @@ def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
     rough = E @ sparse.diags_array(1.0 * program.channels.rough[strikes[1]])
     yield "A", _over_time(plant.A, rows)
     yield "B", _over_time(plant.B.map(lambda B: B.matrix()), rows)
-    yield "E", E
+    yield "E", E @ sparse.diags_array(1 / strength)
     yield "rough", sparse.csr_array(rough)
     yield "allowed_x", allowed(patterns.xw, (n, p), rows, rows, strikes) + (rough != 0)
     yield "allowed_u", allowed(patterns.uw, (m, p), rows, lags, strikes)
@@ -74,7 +96,7 @@ def _as_written(program: Program) -> Iterator[tuple[str, Mat]]:
         fir = program.model.fir
         from_state, from_sensor = every(program, n, rows), every(program, q, rows)
         yield "C", _over_time(plant.C, rows)
-        yield "F", at_strikes(plant.F)
+        yield "F", at_strikes(plant.F) @ sparse.diags_array(1 / strength)
         yield "allowed_xx", allowed(on_states(program, patterns.xw), (n, n), rows, rows - fir, from_state)
         yield "allowed_ux", allowed(on_states(program, patterns.uw), (m, n), rows, lags - fir, from_state)
         yield "allowed_xy", allowed(patterns.xy, (n, q), rows, rows, from_sensor)
@@ -117,6 +139,8 @@ def _eliminated(program: Program, form: Form) -> Iterator[tuple[str, Mat]]:
             if name != "Y":
                 data[f"rest{name[1:]}"] += max(before - inner(data[name], data[name]), 0)
         data["mix"] = mix
+    if form.mixed or program.sensed:  # no column then has unknowns of its own
+        data["strength"] = np.ones(len(strikes[0]))
     data["allowed_u"] = allowed(program.patterns.uw, (m, p), lags, lags, strikes)
     yield from data.items()
 
@@ -175,20 +199,3 @@ def square_root(gram: Array) -> tuple[Array, Array]:
     kept = values > 1e-13 * values.max(initial=0)
     vectors, roots = vectors[:, kept], np.sqrt(values[kept])
     return (vectors * roots).T * sizes, vectors / roots / sizes[:, None]
-
-
-def typical_cost(program: Program) -> float:
-    """The objective's order of magnitude. Dividing by it makes the solver's tolerances independent of its units."""
-    plant, n = program.plant, program.sizes[0]
-    struck = _struck(program)
-    effort = struck.energy(identity(n)) / (plant.B(0).energy(identity(n)) or 1)
-    total = 0.0
-    for k, summand in enumerate(program.model.objective.summands):
-        C, D = program.outputs[k].C(0), program.outputs[k].D(0)
-        size = struck.energy(C.T @ C) + effort * (inner(D, D) or program.outputs[k].of_sensors)
-        size = 1.0 if summand.measure.kind == "tail" else size
-        if program.squares:
-            total += program.squares[k] * size
-        else:
-            total += summand.weight * np.float64(size) ** (summand.power / 2)
-    return float(total) if 0 < total < np.inf else 1.0

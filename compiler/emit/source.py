@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import textwrap
 from collections.abc import Iterator
 from pathlib import PurePath
 
 from ...dsl.model import Summand
-from ..matrices import Mat, identity, nonzeros
+from ..matrices import Mat, nonzeros
 from ..norms import Output
 from ..program import Program
 from ..schedule import Schedule
@@ -64,6 +65,7 @@ def _about(program: Program, form: Form) -> str:
         f"{'Output' if program.sensed else 'State'} feedback {horizon}",
         templates.ELIMINATED if form.eliminated else templates.AS_WRITTEN,
         layout,
+        templates.SCALED,
     ]
     if form.mixed:
         sentences.append(templates.MIXED)
@@ -80,9 +82,9 @@ def _lifted(name: str, schedule: Schedule[Mat]) -> str:
 
 def _maps(program: Program, form: Form) -> Iterator[str]:
     plant, fir = program.plant, program.model.fir
-    yield 'unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1'
+    yield 'strength = sparse.diags_array(data["strength"])  # of the disturbance of each column, beside the strongest'
     if form.eliminated:
-        yield 'Phi_u = free(data["allowed_u"])'
+        yield 'Phi_u = free(data["allowed_u"]) @ strength'
         yield templates.SENSED_ELIMINATED if program.sensed else "constraints = []"
         return
     yield f"A, B = {_lifted('A', plant.A)}, {_lifted('B', plant.B)}"
@@ -98,6 +100,7 @@ def _maps(program: Program, form: Form) -> Iterator[str]:
         yield f"left = (A @ {left})[-n:]  # the state after the last tap"
         if program.closed:
             yield "constraints += [left == 0]"
+    yield "Phi_x, Phi_u = Phi_x @ strength, Phi_u @ strength"
 
 
 def _measures(program: Program, form: Form) -> Iterator[str]:
@@ -108,27 +111,27 @@ def _measures(program: Program, form: Form) -> Iterator[str]:
         if kind == "group":
             assert output.members is not None
             size = program.sizes[3 if output.of_sensors else 1]
-            yield f'{z} = cp.reshape({"Phi_uy.T" if output.of_sensors else "Phi_u"}, ({size}, -1), order="F")'
+            maps = f'unscaled(Phi_uy, data["rows{k}"], 1).T' if output.of_sensors else "Phi_u"
+            yield f'{z} = cp.reshape({maps}, ({size}, -1), order="F")'
             rows = f"{z}[{output.members.start}:{output.members.stop}]"
-            unit = "" if output.of_sensors else "unit * "
-            yield f"{name} = {unit}cp.sum(cp.norm({rows}, 2, axis=1))"
+            yield f'{name} = data["weights{k}"] @ cp.norm({rows}, 2, axis=1)'
         elif not form.eliminated and kind != "tail":
-            yield f"{z} = {_expression(program, form, output, k)}"
+            yield f"{z} = {_expression(program, output, k)}"
         elif kind != "leak":
-            yield f'{z} = data["F{k}"] + data["G{k}"] @ Phi_u' if form.eliminated else f"{z} = left"
+            yield f'{z} = data["F{k}"] + data["G{k}"] @ Phi_u' if form.eliminated else f"{z} = left @ strength"
         if kind == "h2" and _squared(program, summand):
             energy = f'(cp.sum_squares({z}) + data["rest{k}"])' if form.eliminated else f"cp.sum_squares({z})"
-            yield f"{name} = unit**2 * {energy}"
+            yield f"{name} = {energy}"
         elif kind == "h2" and form.eliminated:
-            yield f'{name} = unit * cp.norm(cp.hstack([cp.vec({z}, order="F"), np.sqrt([data["rest{k}"]])]))'
+            yield f'{name} = cp.norm(cp.hstack([cp.vec({z}, order="F"), np.sqrt([data["rest{k}"]])]))'
         elif kind == "h2":
-            yield f'{name} = unit * cp.norm({z}, "fro")'
+            yield f'{name} = cp.norm({z}, "fro")'
         elif kind == "hinf":
-            yield f"{name} = unit * " + (f"peak_gain({z}, constraints)" if program.model.fir else f"cp.sigma_max({z})")
+            yield f"{name} = " + (f"peak_gain({z}, constraints)" if program.model.fir else f"cp.sigma_max({z})")
         elif kind == "l1":
             sums = f'cp.abs({z}) @ data["widths"]'
             sums = f'cp.sum(cp.reshape({sums}, (-1, STEPS), order="F"), axis=1)' if program.model.fir else sums
-            yield f"{name} = unit * cp.max({sums})"
+            yield f"{name} = cp.max({sums})"
         elif kind == "leak":
             if form.eliminated:
                 far = f'data[f"F{k}_{{j}}"] + data[f"G{k}_{{j}}"] @ Phi_u'
@@ -136,30 +139,20 @@ def _measures(program: Program, form: Form) -> Iterator[str]:
                 far = f'data[f"far{k}_{{j}}"] @ {z}'
             yield f'far = [{far}[:, np.flatnonzero(data["channel"] == j)] for j in range(len(data["site_weights"]))]'
             yield 'leaks = cp.hstack([cp.norm(part, "fro") for part in far])'
-            yield f'{name} = unit * cp.max(cp.multiply(data["site_weights"], leaks))'
+            yield f'{name} = cp.max(cp.multiply(data["site_weights"], leaks))'
         elif kind == "tail":
-            yield f'{name} = cp.norm({z} @ data["E_inverse"], "fro")'
+            yield f'{name} = cp.norm(data["tail_rows"] @ {z} @ data["E_inverse"], "fro")'
         yield ""
 
 
-def _expression(program: Program, form: Form, output: Output, k: int) -> str:
-    """z = C x + D u, without the matrices that are zero or the identity."""
+def _expression(program: Program, output: Output, k: int) -> str:
+    """z = C x + D u, without a matrix that is zero."""
     state = '(Phi_x - data["rough"])' if program.channels.rough.any() else "Phi_x"
     parts = []
     for name, schedule, maps in ((f"C{k}", output.C, state), (f"D{k}", output.D, "Phi_u")):
-        matrix = schedule(0)
-        square = (
-            matrix.shape[0] == matrix.shape[1]
-            and not (schedule.varies or schedule.final or output.fence)
-            and form.windows[0].counted is None
-        )
-        if square and not nonzeros(matrix - identity(matrix.shape[0])):
-            parts.append(maps)
-        elif any(map(nonzeros, schedule.items)):
+        if any(map(nonzeros, schedule.items)):
             parts.append(f"{_lifted(name, schedule)} @ {maps}")
     text = " + ".join(parts) or "0 * Phi_u"
-    if text.startswith("(") and text == state:
-        text = text[1:-1]
     return f"{text}  # the state at lag 0 has no finite norm" if "rough" in text else text
 
 
@@ -168,8 +161,12 @@ def _squared(program: Program, summand: Summand) -> bool:
     return summand.measure.kind == "h2" and (summand.power == 2 or bool(program.squares and in_objective))
 
 
+def _number_of(program: Program, summand: Summand) -> int:
+    return program.outputs.index(program.output_of(summand)) + 1
+
+
 def _name(program: Program, summand: Summand) -> str:
-    number = program.outputs.index(program.output_of(summand)) + 1
+    number = _number_of(program, summand)
     stem = "energy" if _squared(program, summand) else summand.measure.kind
     return f"{stem}_{number}" if stem[-1].isdigit() else f"{stem}{number}"
 
@@ -181,23 +178,28 @@ def _sum(program: Program, summands: tuple[Summand, ...]) -> str:
         weight = summand.weight ** (2 / summand.power) if squared else summand.weight
         power = "" if squared or summand.power == 1 else f" ** {_number(summand.power)}"
         factor = "" if weight == 1 else f"{_number(weight)} * "
-        parts.append(factor + _name(program, summand) + power)
+        # The size stands outside the power, or the solver would meet the measure in the units of the model.
+        size = f'data["size{_number_of(program, summand)}"]{" ** 2" if squared else power}'
+        parts.append(f"{factor}{size} * {_name(program, summand)}{power}")
     return " + ".join(parts)
 
 
 def _problem(program: Program, form: Form) -> Iterator[str]:
     model = program.model
     yield f"cost = {_sum(program, model.objective.summands)}"
-    for bound in model.bounds:
+    for k, bound in enumerate(model.bounds, 1):
         total = _sum(program, bound.summands)
         total = f"({total})" if len(bound.summands) > 1 else total
         if bound.limit:
             yield f"constraints += [{total} / {_number(bound.limit)} <= 1]"
         else:
-            yield f"constraints += [{total} <= 0]"
-    maps = ["Phi_u=unit * Phi_u"] if form.eliminated else ["Phi_x=unit * Phi_x", "Phi_u=unit * Phi_u"]
-    if program.sensed:
-        names = ["uy"] if form.eliminated else ["xx", "xy", "ux", "uy"]
-        maps += [f"Phi_{name}=Phi_{name}" for name in names]
-    yield f"maps = dict({', '.join(maps)})"
+            yield f'constraints += [{total} / data["scale{k}"] <= 0]'
+    yield "maps = dict("
+    for target in "u" if form.eliminated else "xu":
+        yield f'    Phi_{target}=unscaled(Phi_{target}, data["{target}_unit"], 1 / data["unit"]),'
+    pairs = [("u", "y")] if form.eliminated else list(itertools.product("xu", "xy"))
+    for target, origin in pairs if program.sensed else ():
+        name = f"Phi_{target}{origin}"
+        yield f'    {name}=unscaled({name}, data["{target}_unit"], data["{origin}_unit"]),'
+    yield ")"
     yield "return cost, constraints, maps"

@@ -27,15 +27,36 @@ def formulate(data):
 
 def solve(data):
     """The solver's status, the optimal cost, and the values of the maps."""
-    cost, constraints, maps = formulate(data)
-    problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
+    status, cost, _, maps = solve_with_bound(data)
+    return status, cost, maps
+
+
+def solve_with_bound(data):
+    """The status, the cost, the lower bound on it that the dual problem proves, and the values of the maps."""
+    formulation, scale = formulate(data), float(data["scale"])
+    first = minimize(*formulation, scale)
+    if first[1] is None or first[1] > 1e-3 * scale:
+        return first
+    # The solver's tolerances are absolute below 1, so a cost far below the guess is solved for again.
+    second = minimize(*formulation, max(first[1], 1e-8 * scale))
+    return second if second[0] == cp.OPTIMAL else first
+
+
+def minimize(cost, constraints, maps, scale):
+    problem = cp.Problem(cp.Minimize(cost / scale), constraints)
+    conic, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={{}})
     for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
-        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
-        if problem.status != cp.OPTIMAL_INACCURATE:
+        options = dict(tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        result = chain.solve_via_data(problem, conic, solver_opts=options)
+        solution = chain.invert(result, inverse)
+        if solution.status not in (cp.OPTIMAL_INACCURATE, cp.SOLVER_ERROR):
             break
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        return problem.status, None, {{}}
-    return problem.status, float(problem.value * data["scale"]), {{name: value.value for name, value in maps.items()}}
+    if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return solution.status, None, None, {{}}
+    problem.unpack(solution)
+    bound = solution.opt_val - abs(result.obj_val - result.obj_val_dual)
+    values = {{name: value.value for name, value in maps.items()}}
+    return solution.status, float(problem.value * scale), float(bound * scale), values
 
 
 def pieces(path):
@@ -63,6 +84,11 @@ AS_WRITTEN = "The constraints are the system level parameterization (SLP) as wri
 ELIMINATED = (
     "The state is eliminated, since the SLP as written would be too large or cannot hold a measure: each measure sees "
     "z = F + G Phi_u, where an orthogonal change of rows has left few, and `rest` is the energy that no input reaches."
+)
+
+SCALED = (
+    "The arrays are scaled by powers of two, so that the signals and the measures are near 1; the cost and the maps "
+    "come out in the units of the model."
 )
 
 MIXED = (
@@ -121,6 +147,12 @@ def free(allowed):
 def over_time(matrix):
     """The same matrix at every step."""
     return sparse.kron(sparse.eye_array(STEPS), matrix, format="csr")
+''',
+    "unscaled": '''\
+def unscaled(Phi, rows, columns):
+    """A map in the units of the model, from the units of its rows and of its columns at one step."""
+    rows, columns = np.resize(rows, Phi.shape[0]), np.resize(1.0 * columns, Phi.shape[1])
+    return sparse.diags_array(rows) @ Phi @ sparse.diags_array(1 / columns)
 ''',
     "peak_gain": '''\
 def peak_gain(taps, constraints):

@@ -70,7 +70,7 @@ def parameterization(notation: Notation, operators: dict[str, Math], signals: di
     sensed = bool(model.outputs)
     yield note("The plant is")
     yield display("#5[t+1] = #0 #5[t] + #1 #6[t] + #2 #7[t+1],   #5[0] = #2 #7[0]", *parts)
-    if any(model.signals[term.signal].role == "input" for equation in model.outputs for term in equation.terms):
+    if model.has_feedthrough:
         yield display("#0[t] = #1 #2[t] + #3 #4[t] + #5 #6[t]", *(
             signals["y"], operators["C"], signals["x"], operators["D"], signals["u"], operators["F"], signals["v"]
         ))  # fmt: skip

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...compiler.emit.arrays import typical_cost
 from ...compiler.limits import TooLarge, require
 from ...compiler.program import Program
+from ...compiler.scaling import typical_cost
 from ...compiler.windows import separation
 from ...dsl.errors import Infeasible, NotConverged, Span
 from ...dsl.expressions import Array
@@ -73,13 +73,13 @@ def solve_admm(program: Program, workers: Workers) -> Optimum:
             "the problem may be infeasible; loosen the constraints, or let the back end `cvxpy` decide",
         )
     maps = assemble(program, sources, entries, last.x[: len(splitting.units)] / splitting.units)
-    if fault := str(last) if last.outcome == "unfinished" else measures.fault(program, maps):
+    if last.outcome == "unfinished":
         raise NotConverged(
-            f"ADMM has not converged: {fault}",
+            f"ADMM has not converged: {last}",
             model.objective.span,
             "add an `h2(…)^2` to the cost, loosen the constraints, or use the back end `cvxpy`",
         )
-    return Optimum(maps, measures.cost(program, maps), str(last))
+    return Optimum(maps, measures.cost(program, maps), str(last), gap=last.dual)
 
 
 def _factors(program: Program, splitting: Splitting, channels: Array, workers: Workers) -> dict[Line, Factor]:

@@ -37,11 +37,15 @@ def obstacle(program: Program) -> tuple[str, Span] | None:
     return None
 
 
-def solve_squares(program: Program, workers: Workers) -> tuple[Maps, float, str]:
-    """The maps that minimize `program.weighted()`, that sum of squares, and the route taken."""
+def solve_squares(program: Program, workers: Workers, eliminate: bool = True) -> tuple[Maps, float, str]:
+    """The maps that minimize `weighted()` of a scaled program, that sum of squares, and the route taken.
+
+    Without `eliminate` it keeps to Riccati recursions, which are slower but form no powers of A.
+    """
+    solve = _sensed if program.sensed else _full_state
     with np.errstate(over="ignore", invalid="ignore"):
         try:
-            maps, total, route = _sensed(program, workers) if program.sensed else _full_state(program, workers)
+            maps, total, route = solve(program, workers, eliminate)
         except np.linalg.LinAlgError:
             total = np.nan
     if not np.isfinite(total):
@@ -67,10 +71,10 @@ def is_lqr(program: Program) -> bool:
     return not (program.patterns or program.closed or crossed)
 
 
-def _full_state(program: Program, workers: Workers) -> tuple[Maps, float, str]:
+def _full_state(program: Program, workers: Workers, eliminate: bool) -> tuple[Maps, float, str]:
     if not is_lqr(program):
-        return solve_windows(program, workers)
-    if found := _eliminated(program):
+        return solve_windows(program, workers, eliminate)
+    if eliminate and (found := _eliminated(program)):
         _, patches, total = found
         return patches, total, "elimination"
     gains, total, _ = riccati.regulator(program, riccati.krylov_frame(program))
@@ -97,9 +101,9 @@ def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
     return (gram, Patches((patch,)), total) if elimination.trustworthy(gram, total, program.lags()) else None
 
 
-def _sensed(program: Program, workers: Workers) -> tuple[Maps, float, str]:
+def _sensed(program: Program, workers: Workers, eliminate: bool) -> tuple[Maps, float, str]:
     lqg = is_lqr(replace(program, patterns=Patterns())) and program.patterns.sensor_delay is not None
-    if (not lqg or _elimination_pays(program)) and (found := _sensed_eliminated(program, workers)):
+    if eliminate and (not lqg or _elimination_pays(program)) and (found := _sensed_eliminated(program, workers)):
         return *found, "Kronecker elimination"
     if not lqg:
         raise NotConverged(

@@ -26,18 +26,20 @@ SHARED = 600  # inputs × steps up to which one Gram matrix for all the windows 
 AT_ONCE = 200  # windows whose correlations are evaluated together
 
 
-def solve_windows(program: Program, workers: Workers) -> tuple[Patches, float, str]:
+def solve_windows(program: Program, workers: Workers, eliminating: bool) -> tuple[Patches, float, str]:
     windows = by_disturbance(program)
     (n, m, _, _), lags = program.sizes, program.lags()
     route = f"{len(windows)} windows" if len(windows) > 1 else "one window"
-    if not _needs_state(program) and n > SMALL and m * lags <= SHARED:
+    eliminating = eliminating and not (program.closed or program.patterns.xw)
+    if eliminating and n > SMALL and m * lags <= SHARED:
         gram = moments(program, *program.weighted())
         patches, saved = zip(
             *(_eliminate(program, cut(program, gram, window), window) for window in windows), strict=True
         )
         if trustworthy(gram, total := gram.energy - sum(saved), lags):
             return Patches(patches), total, f"elimination, {route}"
-    shared = _Shared(program, Correlations.of(program), _Network.of(program) if windows[0].states is not None else None)
+    network = _Network.of(program) if windows[0].states is not None else None
+    shared = _Shared(program, eliminating, Correlations.of(program) if eliminating else None, network)
     found = workers.map(_solve_batch, shared, windows, least=AT_ONCE if shared.correlations else 1)
     patches, totals = zip(*found, strict=True)
     method = "Riccati recursion" if patches[0].x is not None else "elimination"
@@ -47,14 +49,11 @@ def solve_windows(program: Program, workers: Workers) -> tuple[Patches, float, s
 @dataclass(frozen=True)
 class _Shared:
     program: Program
+    eliminating: bool  # whether a large window may be solved without its states
     correlations: Correlations | None
     network: _Network | None
     # The solutions of the windows so far. Each worker fills its own, across its batches.
     known: dict[object, tuple[dict[int, Array], dict[int, Array], float]] = field(default_factory=dict)
-
-
-def _needs_state(program: Program) -> bool:
-    return program.closed or program.patterns.xw is not None
 
 
 def _eliminate(program: Program, gram: Moments, window: Window) -> tuple[Patch, float]:
@@ -92,7 +91,7 @@ def _grams(shared: _Shared, windows: list[Window]) -> Iterator[Moments | None]:
         return
     for window in windows:
         size = program.sizes[0] if window.states is None else len(window.states)
-        piece = None if _needs_state(program) or size <= SMALL // 3 else program.restrict(window)
+        piece = program.restrict(window) if shared.eliminating and size > SMALL // 3 else None
         yield None if piece is None else moments(piece, *piece.weighted())
 
 

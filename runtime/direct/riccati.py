@@ -130,10 +130,33 @@ def regulator(program: Program, frame: Array | None) -> tuple[Gains, float, list
     gains, hessians = [], []
     for t, K, future, H in _recursion(program, stages):
         total += charge(t, future, program.striking(t))
-        gains.append(K if frame is None else K @ frame.T)
+        gains.append(K)
         hessians.append(H)
-        require(float(nonzeros(gains[-1])) * program.lags(), "the gains of all the steps", program.model.horizon_span)
+        entries = nonzeros(K) if frame is None else K.shape[0] * len(frame)
+        require(float(entries) * program.lags(), "the gains of all the steps", program.model.horizon_span)
+    if frame is not None:
+        gains = list(_whole_gains(program, frame, stages))
     return Gains(tuple(gains[::-1])), total, hessians[::-1]
+
+
+def _whole_gains(program: Program, frame: Array, reduced: Schedule[Stage]) -> Iterator[Array]:
+    """The LQR gains on every state, backwards in time, for a plant that does not vary.
+
+    A state that nothing reaches may still flow into those of the frame V, so K Vᵀ is not the gain. With B and A V in
+    the span of V, the n × r matrix Y = P V is enough:
+
+        K = (R + Bᵀ P B)⁺ (Sᵀ + (P B)ᵀ A)        Y₋ = (C − D K)ᵀ (C − D K) V + (A − B K)ᵀ Y Vᵀ (A − B K) V
+    """
+    (C, D), A, B = program.weighted(), program.plant.A(0), program.plant.B(0)
+    stage, measured, crossed = densified(reduced(0)), C(0) @ frame, dense(D(0).T @ C(0))
+    last = C(program.lags())
+    Y = last.T @ (last @ frame) * (not program.model.fir)
+    for _ in range(program.lags()):
+        H, _, sizes = stage.hessian(frame.T @ Y)
+        K = pseudo_inverse(H, sizes) @ (crossed + (A.T @ (Y @ stage.B)).T)
+        z, ahead = measured - D(0) @ (K @ frame), Y @ (stage.A - stage.B @ (K @ frame))
+        Y = C(0).T @ z + A.T @ ahead - K.T @ (D(0).T @ z + B.tdot(ahead))
+        yield K
 
 
 def observer(program: Program) -> tuple[Observer, float]:

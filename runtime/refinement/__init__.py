@@ -14,6 +14,7 @@ from ...compiler.driver import check_model, compile_at
 from ...compiler.limits import TooLarge
 from ...compiler.program import Program
 from ...compiler.resolution import GROWTH, Resolution, first_resolution, is_fixed
+from ...compiler.scaling import scaled
 from ...dsl.errors import NotConverged, Notice
 from ...dsl.model import Model
 from ..maps import Optimum
@@ -29,16 +30,19 @@ MOST_TRIALS = 40
 
 @dataclass(frozen=True, eq=False)
 class Refined:
-    program: Program
+    program: Program  # in the units of the model
+    scaled: Program
     levels: tuple[Level, ...] = ()
-    optimum: Optimum | None = None  # if the last trial happened to solve the program itself
+    optimum: Optimum | None = None  # if the last trial happened to solve the scaled program itself
 
 
-def refine(model: Model) -> Refined:
+def refine(model: Model, start: Resolution | None = None) -> Refined:
+    """The program in the first basis, from `start` on, that meets the tolerance."""
     check_model(model)
-    resolution = first_resolution(model)
+    resolution = start or first_resolution(model)
     if is_fixed(model):
-        return Refined(compile_at(model, resolution))
+        program = compile_at(model, resolution)
+        return Refined(program, scaled(program))
     trials: list[Trial] = []  # the last five in the present period
     changes: list[float] = []
     levels: list[Level] = []
@@ -58,7 +62,7 @@ def refine(model: Model) -> Refined:
             resolution = trials[-2].program.resolution.wider()
             trials, changes = [], []
         elif factor is None:
-            return Refined(_warn_of_wrapping(trial.program, seam), tuple(levels), trial.optimum)
+            return Refined(_warn_of_wrapping(trial.program, seam), trial.scaled, tuple(levels), trial.optimum)
         else:
             room = room_to_grow(trial.program)
             if out_of_reach(factor, room, changes):

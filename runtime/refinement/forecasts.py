@@ -38,7 +38,7 @@ def forecast(trials: list[Trial], changes: list[float], model: Model) -> tuple[f
 
     steps = [abs(b.total - a.total) for a, b in itertools.pairwise(trials)]
     cost_order = max(_order(modes, steps, power=1, highest=4), 1)
-    faint = max(summand.weight for summand in model.objective.summands) * (FLOOR * trials[-1].sizes[0]) ** 2
+    faint = FLOOR**2 * trials[-1].typical
     cost_error = steps[-1] / (ratio**cost_order - 1) / max(trials[-1].total, faint, 1e-300)
     # The probes see little of white noise, so there the cost is held to more. Under a pattern it converges unevenly.
     white = model.has_field("disturbance") and not model.structure

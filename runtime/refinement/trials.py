@@ -13,6 +13,7 @@ from ...compiler.matrices import along
 from ...compiler.patterns import Patterns
 from ...compiler.program import Program, Window
 from ...compiler.quadrature import gauss, merge
+from ...compiler.scaling import scaled
 from ...dsl.expressions import Array
 from .. import direct
 from ..direct.constrained import Unreachable
@@ -39,8 +40,10 @@ class Level:
 @dataclass(frozen=True, eq=False)
 class Trial:
     program: Program
+    scaled: Program
     total: float
-    x: Array  # [lag, coefficient, probe], in the closed loop and then in the open one
+    typical: float  # the order of magnitude of such a sum, were nothing to cancel
+    x: Array  # [lag, coefficient, probe], in the closed loop and then in the open one, each state over its typical size
     sizes: Array  # the norm of x at each lag, kept above the floor
     centres: Array | None
     optimum: Optimum | None
@@ -59,18 +62,21 @@ class _Proxy:
 
 def run_trial(program: Program) -> Trial:
     """Solve the program, or the sum of squares that stands in for it, and record how it answers the probes."""
-    model, proxy = program.model, _proxy(program)
+    model, balanced = program.model, scaled(program)
+    proxy, units = _proxy(balanced), balanced.units
     try:
         maps, total, route = direct.solve_squares(proxy.program, Workers())
     except Unreachable as error:
-        error.program, error.channel = program, int(proxy.channels[error.channel])
+        error.program, error.channel = balanced, int(proxy.channels[error.channel])
         raise
     loops = [maps.respond(proxy.program, proxy.weights)[0]]
     if not model.fir:
         # The open loop is compared too: its cost is reported, and a controller may hide from the basis what it cancels.
         loops.append(OpenLoop().respond(proxy.program, proxy.weights)[0])
-    start = float(np.linalg.norm(program.plant.A(0) @ loops[0][0]))
-    responses = [x[1:] for x in loops]
+    # The sizes before they were rounded, so that no change of units changes the basis.
+    per_size = (units.x / units.state_sizes)[:, None]
+    start = float(np.linalg.norm(per_size * (balanced.plant.A(0) @ loops[0][0])))
+    responses = [np.multiply(x[1:], per_size, out=x[1:]) for x in loops]
     sizes = []
     for x in responses:
         norms = np.sqrt(np.einsum("lic,lic->l", x, x))
@@ -82,7 +88,11 @@ def run_trial(program: Program) -> Trial:
     # The gain from white noise may be finite where its sum of squares is not, so there only the probes can judge.
     if model.has_field("disturbance") and all(measure.kind in ("hinf", "l1") for measure in model.measures):
         total = 0.0
-    return Trial(program, total, np.concatenate(responses), np.concatenate(sizes), proxy.centres, optimum)
+    C = balanced.weighted()[0](0)
+    typical = float(np.sum((C * C) @ np.sum((balanced.plant.A(0) @ loops[0][0]) ** 2, axis=1)))
+    return Trial(
+        program, balanced, total, typical, np.concatenate(responses), np.concatenate(sizes), proxy.centres, optimum
+    )
 
 
 def _proxy(program: Program) -> _Proxy:
@@ -119,11 +129,15 @@ def change(coarse: Trial, fine: Trial) -> float:
     squares = np.zeros(len(fine.x))
     for name, space in fine.program.signals.x.spaces.items():
         old = coarse.program.signals.x.spaces[name]
-        before = np.moveaxis(coarse.x[:, coarse.program.signals.x.rows(name)], 1, 0)
+        old_rows, rows = coarse.program.signals.x.rows(name), fine.program.signals.x.rows(name)
+        before = np.moveaxis(coarse.x[:, old_rows], 1, 0)
+        ratio = coarse.scaled.units.state_sizes[old_rows]
         if isinstance(space, Basis) and isinstance(old, Basis):
             factors = local_factors(Local(), old, space) or []
             before = along(factors, before.reshape(*old.shape, -1)).reshape(space.size, len(fine.x), -1)
-        difference = fine.x[:, fine.program.signals.x.rows(name)] - np.moveaxis(before, 0, 1)
+            ratio = ratio[:1]
+        ratio = ratio / fine.scaled.units.state_sizes[rows]
+        difference = fine.x[:, rows] - np.moveaxis(before, 0, 1) * ratio[:, None]
         squares += np.einsum("lic,lic->l", difference, difference)
     return float(np.max(np.sqrt(squares) / fine.sizes))
 

@@ -17,6 +17,7 @@ from ...dsl.errors import Notice, Unsupported
 from ...dsl.model import Model
 from ..plots.scene import sample
 from ..solution import Solution
+from ..summary import certified
 from ..version import VERSION
 from . import charts, structure
 from .facts import facts, problem, warnings_html
@@ -63,9 +64,13 @@ def _summary(solution: Solution, result: dict[str, Any]) -> str:
         figures |= {"uncontrolled": f"{free:.7g}"} | ({"reduction": f"{100 * (1 - cost / free):.2f} %"} if free else {})
     if result["margin"] is not None:
         figures["small-gain margin"] = f"{result['margin']:.3g}"
-    figures["SLP residual"] = f"{result['residual']:.1g}"
+    if result["simulation"] and result["simulation"]["cost"] is not None:
+        figures["simulated cost"] = f"{result['simulation']['cost']:.7g}"
     cards = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
     rows = facts(solution) + [("in use", f"the entries {used} of {name}") for name, used in result["selected"].items()]
+    rows.append(
+        ("certificate", ", ".join(f"{name} {value}" for name, value in certified(result["certificate"]).items()))
+    )
     return f'<p class="lead">{words[0].upper()}{words[1:]}.</p><dl>{cards}</dl>{table(rows)}'
 
 

@@ -90,7 +90,7 @@ def _matrices(solution: Solution) -> Iterator[tuple[str, Callable[[], Mat]]]:
         _require_room(sum(np.prod(item.shape, dtype=float) for item in picked if getattr(item, "products", ())))
         return stack([item.matrix() if isinstance(item, Columns) else item for item in picked])
 
-    for name in "ABECF" if program.sensed else "ABE":
+    for name in "ABECDF" if program.sensed else "ABE":
         items = getattr(program.plant, name).items
         yield name, functools.partial(stacked, items, program.lags() + (name not in "AB"))
     yield "Phi_x", lambda: _lifted(program, maps, 0)
@@ -121,7 +121,7 @@ def _lifted(program: Program, maps: Maps, which: int) -> Mat:
 def _blocks(program: Program, maps: Maps, which: int) -> Iterator[tuple[int, Array, Array, Array]]:
     """A strike time, some entries, some channels, and the response [lag, entry, channel] between them."""
     everything = np.arange(program.sizes[which])
-    if isinstance(maps, Patches) and (which or all(p.x is not None and p.frame is None for p in maps.patches)):
+    if isinstance(maps, Patches) and (which or maps.local):
         for patch in maps.patches:
             entries = patch.inputs if which else everything if patch.states is None else patch.states
             for strike, block in (patch.u if which else patch.x or {}).items():
@@ -143,7 +143,7 @@ def _noise_to_input(solution: Solution) -> Array:
     _require_room((n + lags * (m + q)) * lags * q)
     x, rows = np.zeros((n, lags * q)), []
     for t in range(lags):
-        rows.append(run(t, plant.C(t) @ x + np.eye(q, lags * q, t * q)))
+        rows.append(run.without_feedthrough(t, plant.C(t) @ x + np.eye(q, lags * q, t * q)))
         x = plant.A(t) @ x + plant.B(t).dot(rows[-1])
     return np.vstack(rows)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,16 @@ from ...compiler.bases.choice import choose_spaces
 from ...compiler.driver import compile_in, with_spare_channels
 from ...compiler.program import Program
 from ...compiler.resolution import Resolution
+from ...compiler.scaling import scaled
 from ...dsl import Error, rebuild
 from ...dsl.expressions import Array
+from .. import measures
 from ..maps import Maps
+from ..realization import Realization
 from ..refinement import Level
 from ..solution import Solution
+from ..units import to_scaled_units
+from ..verdict import reexamine
 from .archive import Reader, Writer
 from .packing import pack_maps, pack_notice, pack_origin, unpack_maps, unpack_notice, unpack_origin
 from .spaces import Mismatch, pack_spaces, turn_of, unpack_spaces
@@ -41,7 +47,8 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
         "route": solution.route,
         "refinement": [[level.basis, level.size, level.cost, level.error] for level in solution.refinement],
         "warnings": [pack_notice(notice, origin) for notice in solution.warnings],
-        "residual": solution.residual,
+        "gap": solution.certificate.gap,
+        "residual": measures.residual(program, solution._maps, equalize=False),
         "probe": writer.array(weights),
         "fingerprint": [[t, writer.array(_fingerprint(program, solution._maps, weights, t))] for t in strikes],
     }
@@ -75,18 +82,26 @@ def _load(reader: Reader) -> Solution:
     extra = 0 if spare is None else spare.shape[1]
     layouts = (signals.x, 0), (signals.u, 0), (signals.w, extra), (signals.y, 0)
     turns = Turns(*(turn_of(reader, saved["spaces"], *layout) for layout in layouts))
-    solution = Solution(
-        with_spare_channels(program, turns.x(spare)) if extra else program,
-        transfer(unpack_maps(reader, saved["maps"]), turns),
-        float(saved["cost"]),
+    program = with_spare_channels(program, turns.x(spare)) if extra else program
+    maps = transfer(unpack_maps(reader, saved["maps"]), turns)
+    _verify(program, maps, reader, turns.w(reader.array(saved["probe"])))
+    balanced = scaled(program)
+    realization = Realization(balanced, to_scaled_units(maps, balanced.units))
+    with np.errstate(all="ignore"):
+        cost, certificate, findings = reexamine(realization, float(saved["cost"]), _tolerance(program))
+    notices = [*(unpack_notice(notice, model.origin) for notice in saved["warnings"]), *findings]
+    return Solution(
+        program,
+        maps,
+        cost,
         saved["backend"],
         saved["route"],
         tuple(Level(*level) for level in saved["refinement"]),
-        tuple(unpack_notice(notice, model.origin) for notice in saved["warnings"]),
+        tuple({notice.message: notice for notice in notices}.values()),
+        replace(certificate, gap=saved.get("gap") if cost == saved["cost"] else None),
+        realization,
         spaces,
     )
-    _verify(solution, reader, turns.w(reader.array(saved["probe"])))
-    return solution
 
 
 def _fingerprint(program: Program, maps: Maps, weights: Array, strike: int) -> Array:
@@ -100,12 +115,19 @@ def _fingerprint(program: Program, maps: Maps, weights: Array, strike: int) -> A
     return np.array([[np.linalg.norm(values) for values in signal] for signal in series])
 
 
-def _verify(solution: Solution, reader: Reader, weights: Array) -> None:
-    tolerance = float(np.clip(solution.model.tolerance, *AGREEMENT))
+def _tolerance(program: Program) -> float:
+    return float(np.clip(program.model.tolerance, *AGREEMENT))
+
+
+def _verify(program: Program, maps: Maps, reader: Reader, weights: Array) -> None:
+    tolerance = _tolerance(program)
     for strike, number in reader.manifest["fingerprint"]:
-        then, now = reader.array(number), _fingerprint(solution._program, solution._maps, weights, strike)
+        then, now = reader.array(number), _fingerprint(program, maps, weights, strike)
         scales = then.max(axis=1, keepdims=True) + 1e-6 * then[0].max() + 1e-300
         if not (miss := np.max(np.abs(now - then) / scales)) <= tolerance:
             raise Mismatch(f"its response and cost come out differently, by {miss:.1e} of their size")
-    if not solution.residual <= 2 * reader.manifest["residual"] + tolerance:
-        raise Mismatch(f"its maps miss the SLP by {solution.residual:.1e}")
+    if (
+        not (residual := measures.residual(program, maps, equalize=False))
+        <= 2 * reader.manifest["residual"] + tolerance
+    ):
+        raise Mismatch(f"its maps miss the SLP by {residual:.1e}")

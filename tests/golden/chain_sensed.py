@@ -2,6 +2,8 @@
 
 Output feedback with a time-invariant controller and a finite impulse response. The constraints are the system level
 parameterization (SLP) as written. A map has a block row for each lag, and a column for each disturbance channel.
+The arrays are scaled by powers of two, so that the signals and the measures are near 1; the cost and the maps come
+out in the units of the model.
 """
 
 # From chain_sensed.sls:
@@ -22,7 +24,7 @@ STEPS = 11  # the block rows of a map: lags 0 to 10
 
 def formulate(data):
     """The cost, the constraints, and the closed-loop maps."""
-    unit = float(data["unit"])  # the disturbances in the arrays are divided by this, to keep the maps near 1
+    strength = sparse.diags_array(data["strength"])  # of the disturbance of each column, beside the strongest
     A, B = over_time(data["A"]), over_time(data["B"])
     E = data["E"]
     n = E.shape[0] // STEPS
@@ -41,13 +43,21 @@ def formulate(data):
     ]
     left = (A @ Phi_xy + B @ Phi_uy)[-n:]  # the state after the last tap
     constraints += [left == 0]
+    Phi_x, Phi_u = Phi_x @ strength, Phi_u @ strength
 
     # h2(x, u)
     z1 = over_time(data["C1"]) @ Phi_x + over_time(data["D1"]) @ Phi_u
-    energy1 = unit**2 * cp.sum_squares(z1)
+    energy1 = cp.sum_squares(z1)
 
-    cost = energy1
-    maps = dict(Phi_x=unit * Phi_x, Phi_u=unit * Phi_u, Phi_xx=Phi_xx, Phi_xy=Phi_xy, Phi_ux=Phi_ux, Phi_uy=Phi_uy)
+    cost = data["size1"] ** 2 * energy1
+    maps = dict(
+        Phi_x=unscaled(Phi_x, data["x_unit"], 1 / data["unit"]),
+        Phi_u=unscaled(Phi_u, data["u_unit"], 1 / data["unit"]),
+        Phi_xx=unscaled(Phi_xx, data["x_unit"], data["x_unit"]),
+        Phi_xy=unscaled(Phi_xy, data["x_unit"], data["y_unit"]),
+        Phi_ux=unscaled(Phi_ux, data["u_unit"], data["x_unit"]),
+        Phi_uy=unscaled(Phi_uy, data["u_unit"], data["y_unit"]),
+    )
     return cost, constraints, maps
 
 
@@ -64,17 +74,44 @@ def over_time(matrix):
     return sparse.kron(sparse.eye_array(STEPS), matrix, format="csr")
 
 
+def unscaled(Phi, rows, columns):
+    """A map in the units of the model, from the units of its rows and of its columns at one step."""
+    rows, columns = np.resize(rows, Phi.shape[0]), np.resize(1.0 * columns, Phi.shape[1])
+    return sparse.diags_array(rows) @ Phi @ sparse.diags_array(1 / columns)
+
+
 def solve(data):
     """The solver's status, the optimal cost, and the values of the maps."""
-    cost, constraints, maps = formulate(data)
-    problem = cp.Problem(cp.Minimize(cost / data["scale"]), constraints)
+    status, cost, _, maps = solve_with_bound(data)
+    return status, cost, maps
+
+
+def solve_with_bound(data):
+    """The status, the cost, the lower bound on it that the dual problem proves, and the values of the maps."""
+    formulation, scale = formulate(data), float(data["scale"])
+    first = minimize(*formulation, scale)
+    if first[1] is None or first[1] > 1e-3 * scale:
+        return first
+    # The solver's tolerances are absolute below 1, so a cost far below the guess is solved for again.
+    second = minimize(*formulation, max(first[1], 1e-8 * scale))
+    return second if second[0] == cp.OPTIMAL else first
+
+
+def minimize(cost, constraints, maps, scale):
+    problem = cp.Problem(cp.Minimize(cost / scale), constraints)
+    conic, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
-        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
-        if problem.status != cp.OPTIMAL_INACCURATE:
+        options = dict(tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        result = chain.solve_via_data(problem, conic, solver_opts=options)
+        solution = chain.invert(result, inverse)
+        if solution.status not in (cp.OPTIMAL_INACCURATE, cp.SOLVER_ERROR):
             break
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        return problem.status, None, {}
-    return problem.status, float(problem.value * data["scale"]), {name: value.value for name, value in maps.items()}
+    if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return solution.status, None, None, {}
+    problem.unpack(solution)
+    bound = solution.opt_val - abs(result.obj_val - result.obj_val_dual)
+    values = {name: value.value for name, value in maps.items()}
+    return solution.status, float(problem.value * scale), float(bound * scale), values
 
 
 def pieces(path):

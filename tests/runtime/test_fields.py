@@ -6,7 +6,7 @@ from scipy import linalg, special
 from support import example, lqr, rod, worst_error
 
 import evosls
-from evosls.runtime.summary import check
+from evosls.runtime.check import check
 
 
 def scattering(domain, kernel, site="0.2", shape="a(z - c)", source="dirac(z - c)"):
@@ -174,7 +174,8 @@ def test_a_step_is_carried_to_its_place_and_its_error_is_honest():
     z = np.linspace(0, 2, 4001)[:-1] + 0.00025
     exact = [10.0 * ((z > 0.2 + 0.3 * t) & (z < 0.5 + 0.3 * t)) for t in range(1, 5)]
     errors = np.linalg.norm(solution.kernel("x")(z)[1:, :, 0] - exact, axis=1) / np.linalg.norm(exact, axis=1)
-    simulation, warnings = check(solution)
+    checked = check(solution)
+    simulation, warnings = checked.simulation, checked.notices
     assert errors.max() < 0.085
     assert simulation.relative_error == pytest.approx(errors, rel=0.1)
     assert any("more than the tolerance" in warning.message for warning in warnings)

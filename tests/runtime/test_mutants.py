@@ -8,7 +8,8 @@ import pytest
 from support import EXAMPLES
 
 import evosls
-from evosls.runtime.summary import check, summary
+from evosls.runtime.check import check
+from evosls.runtime.summary import summary
 
 PARENTS = ["boundary_heat", "cart", "cart_fir", "cart_sensed", "chain", "contained", "derivative_line", "heated_rod"]
 PARENTS += ["advection_ring", "reaction_diffusion", "string", "volterra"]
@@ -82,7 +83,8 @@ def outcome(text):
         program = evosls.compile(model)
         compile(program.source, "program.py", "exec")
         solution = program.solve()
-        json.dumps(summary(solution, *check(solution)), allow_nan=False)
+        checked = check(solution)
+        json.dumps(summary(solution, checked.simulation, checked.notices), allow_nan=False)
     except evosls.Error as error:
         assert error.span is not None or "the model" in error.message, text
         return error.exit_status

@@ -108,7 +108,7 @@ def test_the_maps_are_local_and_the_loop_is_stable():
         taps = getattr(solution._maps, name)
         assert all(map(sparse.issparse, taps))
         np.testing.assert_array_equal(sum(abs(tap) for tap in taps).toarray() > 0, HOPS <= 2)
-    law = solution._law
+    law = solution._law.state_space()
     loop = np.block([[A + law.D.toarray(), law.C.toarray()], [law.B.toarray(), law.A.toarray()]])
     assert np.abs(np.linalg.eigvals(loop)).max() < 0.5 and np.abs(np.linalg.eigvals(A)).max() > 1
 

@@ -1,0 +1,145 @@
+"""A sum of squares, computed again from the closed loop: exactly where its structure allows, and else estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from ...compiler.lifting import open_loop_energy
+from ...compiler.matrices import Mat, compact, inner, nonzeros, rescaled
+from ...compiler.program import Program
+from ...dsl.expressions import Array
+from ..laws import taps
+from ..maps import Gains, Maps, OpenLoop, Patches
+from ..runs import Law
+from .runs import Impulses, every_impulse, planned, step_work, trajectory
+
+QUICK, AFFORDABLE = 3e7, 3e9  # multiplications: a few hundredths of a second, and about one
+MOST_ENTRIES = 3e7  # of the states of all the runs at all the steps
+BATCH, MOST_BATCHES = 8, 16  # random runs at a time
+SHARP = 0.05  # the relative standard error at which an estimate would show any gross fault
+DEVIATIONS = 6  # standard errors by which an estimate may miss; chance does so less than once in a million
+
+
+def sum_of_squares(program: Program, maps: Maps, law: Law | None, claimed: float) -> tuple[float, float]:
+    """Σ ‖C x + D u‖² over all impulses, and the standard error of that figure, which is 0 where it is exact.
+
+    Without a law the maps stand in for the controller.
+    """
+    if fits(program, len(program.strikes[0]), QUICK):
+        return float(energies(program, maps, law, every_impulse(program)).sum()), 0.0
+    if isinstance(maps, Patches) and maps.local:
+        return _of_taps(program, maps), 0.0
+    if isinstance(maps, Gains) and _is_blockwise(program, maps):
+        return _of_gains(program, maps), 0.0
+    if isinstance(maps, Patches) and (answered := _answered(program, maps)):
+        # On all other combinations of the channels the loop is open.
+        saved = energies(program, OpenLoop(), None, answered) - energies(program, maps, law, answered)
+        return open_loop_energy(program, program.weighted()[0]) - float(saved.sum()), 0.0
+    if fits(program, len(program.strikes[0]), AFFORDABLE):
+        return float(energies(program, maps, law, every_impulse(program)).sum()), 0.0
+    return _estimate(program, maps, law, claimed)
+
+
+def fits(program: Program, runs: int, work: float) -> bool:
+    """Whether this many runs of the closed loop stay within some work, and within the memory."""
+    (n, m, p, q), steps = program.sizes, program.steps
+    # A controller that is no static gain looks back over the horizon at each step.
+    recalls = program.patterns or program.model.fir or program.sensed or not program.quadratic
+    each = step_work(program) + (steps * m * q if program.sensed else steps * step_work(program) / 2) * bool(recalls)
+    return runs * steps * each <= work and runs * steps * (n + m) + runs * p <= MOST_ENTRIES
+
+
+def energies(program: Program, maps: Maps, law: Law | None, impulses: Impulses) -> Array:
+    """The sum of squares in each run."""
+    (C, D), rough = program.weighted(), 1.0 * program.channels.rough
+    run: Iterable[tuple[Array, Array]] = trajectory(program, law, impulses) if law else planned(program, maps, impulses)
+    total = np.zeros(next(iter(impulses.values())).shape[1])
+    for t, (x, u) in zip(range(program.steps), run, strict=False):
+        if t in impulses and rough.any():
+            x = x - program.plant.E(t).dot(rescaled(impulses[t], rough, np.ones(len(total))))
+        z = C(t) @ x + D(t) @ u
+        total += np.einsum("ic,ic->c", z, z)
+    return total
+
+
+def _of_taps(program: Program, maps: Patches) -> float:
+    """From sparse maps, in time linear in the size of a network."""
+    C, D = (schedule.map(sparse.csr_array) for schedule in program.weighted())
+    total = 0.0
+    for strike in map(int, np.unique(program.strikes[0])):
+        x, u = taps(program, maps, strike)
+        x[0] = x[0] @ sparse.diags_array(1.0 * ~program.channels.rough)
+        for lag in range(program.steps - strike):
+            z = C(strike + lag) @ x[lag]
+            z = z + D(strike + lag) @ u[lag] if lag < len(u) else z
+            total += inner(z, z)
+    return total
+
+
+def _is_blockwise(program: Program, gains: Gains) -> bool:
+    """Whether the cost to go is as cheap to hold as it was for the solver: few states, many channels, or blocks."""
+    n, m, p, _ = program.sizes
+    return n <= 300 or 8 * (m + p) > n or program.varies or (sparse.issparse(gains.K[0]) and nonzeros(gains.K[0]) > 0)
+
+
+def _of_gains(program: Program, gains: Gains) -> float:
+    """By the Lyapunov recursion P₋ = (C − D K)ᵀ (C − D K) + (A − B K)ᵀ P (A − B K), with the gains as they are."""
+    (C, D), plant, rough = program.weighted(), program.plant, program.channels.rough
+    B = plant.B.map(lambda columns: columns.matrix())
+    last, total = C(program.lags()), 0.0
+
+    def charge(t: int, weight: Mat, channels: Array) -> float:
+        return plant.E(t).select(channels).energy(weight) if channels.any() else 0.0
+
+    P = last.T @ last
+    total += charge(program.lags(), P, program.striking(program.lags()) & ~rough)
+    for t in reversed(range(program.lags())):
+        K = gains.K[t]
+        closed, z, effort = compact(plant.A(t) - B(t) @ K), compact(C(t) - D(t) @ K), D(t) @ K
+        future = closed.T @ P @ closed
+        P = future + z.T @ z
+        total += charge(t, P, program.striking(t) & ~rough)
+        if (struck := program.striking(t) & rough).any():
+            total += charge(t, future + effort.T @ effort, struck)
+    return total
+
+
+def _answered(program: Program, maps: Patches) -> Impulses | None:
+    """Orthonormal combinations of the channels that span the rows of Φu, if they are fewer than the channels."""
+    (_, m, p, _), strikes = program.sizes, np.unique(program.strikes[0])
+    runs = m * sum(map(program.lags, strikes))
+    if 2 * runs > len(program.strikes[0]) or not fits(program, runs, 10 * AFFORDABLE) or runs * p * len(strikes) > 1e8:
+        return None
+    if any(patch.x is not None for patch in maps.patches):
+        return None  # the open loop grows so much that the difference would lose its digits
+    impulses, start = {}, 0
+    for strike in map(int, strikes):
+        rows = np.zeros((program.lags(strike), m, p))
+        for patch in maps.patches:
+            if strike in patch.u:
+                rows[:, patch.inputs[:, None], patch.channels] += patch.u[strike]
+        striking = program.striking(strike)
+        span = np.linalg.qr(rows.reshape(-1, p)[:, striking].T)[0]
+        impulses[strike] = np.zeros((p, runs))
+        impulses[strike][striking, start : start + span.shape[1]] = span
+        start += span.shape[1]
+    return impulses
+
+
+def _estimate(program: Program, maps: Maps, law: Law | None, claimed: float) -> tuple[float, float]:
+    """Hutchinson's estimate: the mean over runs with random signs on every channel at every step."""
+    random, samples = np.random.default_rng(0), np.empty(0)
+    for _ in range(MOST_BATCHES):
+        impulses = {
+            t: random.choice([-1.0, 1.0], (len(striking), BATCH)) * striking[:, None]
+            for t, striking in enumerate(program.schedule)
+            if striking.any()
+        }
+        samples = np.append(samples, energies(program, maps, law, impulses))
+        mean, error = float(samples.mean()), float(samples.std(ddof=1) / np.sqrt(len(samples)))
+        if error <= SHARP * mean and abs(mean - claimed) <= DEVIATIONS / 2 * error:
+            break
+    return mean, error

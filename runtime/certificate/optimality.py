@@ -1,0 +1,185 @@
+"""Whether the maps of the direct back end can be improved on. The tests share no step with its solvers.
+
+Each gives the share of a response's cost that a feasible change would save, on a seeded sample of the responses.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...compiler.matrices import Mat, dense
+from ...compiler.patterns import NEVER, Pattern
+from ...compiler.program import Program, Window
+from ...compiler.scaling import typical_cost
+from ...compiler.schedule import combined
+from ...dsl.expressions import Array
+from ..maps import Gains, Maps, Observer, Patch, Patches
+from ..measures import unit_weights
+from .runs import Impulses, planned
+
+SAMPLE = 4  # channels, windows or sensors
+NOTHING = 1e-12  # the share of its typical size at which a cost is round-off, and so is what a change saves
+# Weights of the constraints beside the cost. Heavier ones leave too few digits, so each is tried only if needed.
+PENALTIES = (1e6, 1e8, 1e10)
+DAMPING = 1e-4  # of a step in the inputs, so that it has no part in the directions that nothing depends on
+
+
+def optimality_gap(program: Program, maps: Maps, tolerance: float) -> float | None:
+    """The gap; None if the constraints are so nearly dependent that it cannot be told."""
+    floor = NOTHING * typical_cost(program) / program.sizes[2]
+    if isinstance(maps, Patches) and all(patch.x is not None for patch in maps.patches):
+        gaps = [_newton_gap(program, maps.patches[k], floor, tolerance) for k in _spread(len(maps.patches))]
+        known = [gap for gap in gaps if gap is not None]
+        return max(known) if len(known) == len(gaps) or max(known, default=0) > tolerance else None
+    impulses, first = _sensed_sample(program) if program.sensed else _sample(program)
+    return _gradient_gap(program, maps, impulses, first, floor)
+
+
+def _spread(count: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, SAMPLE).round().astype(int))
+
+
+def _first_lags(pattern: Pattern | None, source: int, rows: int) -> Array:
+    if pattern is None:
+        return np.zeros(rows, dtype=int)
+    first, (allowed, starts) = np.full(rows, NEVER), pattern.column(source)
+    first[allowed] = starts
+    return first
+
+
+def _sample(program: Program) -> tuple[Impulses, Array]:
+    """Impulses, and the first time at which each input (rows) may answer each (columns)."""
+    (_, m, p, _), pattern = program.sizes, program.patterns.uw
+    channels = _spread(p) if pattern else np.zeros(1, dtype=int)
+    weights = unit_weights(program, channels) if pattern else np.random.default_rng(0).normal(size=(p, 1))
+    lags = np.stack([_first_lags(pattern, j, m) for j in channels], axis=1)
+    times = [t for t in sorted({0, program.last // 2}) if program.striking(t).any()]
+    picks = np.eye(len(times))
+    impulses = {t: np.kron(pick, weights * program.striking(t)[:, None]) for t, pick in zip(times, picks, strict=True)}
+    return impulses, np.hstack([t + lags for t in times])
+
+
+def _sensed_sample(program: Program) -> tuple[Impulses, Array]:
+    """The same under output feedback.
+
+    The reading of sensor j at time s is ⟨r, w⟩ for some sequence r when no input acts. A gain on that reading changes
+    the response to r alone, so that response must be optimal in all the inputs that may use the reading.
+    """
+    (n, m, _, q), plant, lags = program.sizes, program.plant, program.lags()
+    times = np.minimum([0, 1, lags // 3, lags // 2], lags - 1)
+    sensors = np.resize(_spread(q), len(times))
+    adjoint, impulses = np.zeros((n, len(times))), {}
+    for t in reversed(range(times.max() + 1)):
+        read = np.zeros((q, len(times)))
+        read[sensors, np.arange(len(times))] = times == t
+        adjoint = plant.A(t).T @ adjoint + plant.C(t).T @ read
+        impulses[t] = (plant.E(t).tdot(adjoint) + plant.F(t).T @ read) * program.striking(t)[:, None]
+    norms = np.sqrt(sum(np.sum(weights**2, axis=0) for weights in impulses.values()))
+    first = np.stack([_first_lags(program.patterns.uy, j, m) for j in sensors], axis=1) + times
+    return {t: weights / np.where(norms > 0, norms, 1) for t, weights in impulses.items()}, first
+
+
+def _gradient_gap(program: Program, maps: Maps, impulses: Impulses, first: Array, floor: float) -> float:
+    """What the best step along the gradient g saves: ‖g‖⁴ / ‖G g‖², where G takes inputs to z.
+
+    With feedback gains at hand the step is taken inside their loop, where an unstable plant does not amplify it.
+    """
+    plant, (C, D), lags = program.plant, program.weighted(), program.lags()
+    inputs = np.flatnonzero((first < lags).any(axis=1))
+    gains = maps.K if isinstance(maps, Gains | Observer) else None
+    B, D_all = plant.B, D
+    if gains is None and len(inputs) < len(first):
+        B, D, first = B.map(lambda B: B.select(inputs)), D.map(lambda D: D[:, inputs]), first[inputs]
+    z, rough = [], program.channels.rough[:, None]
+    for t, (x, u) in zip(range(program.steps), planned(program, maps, impulses), strict=False):
+        counted = x - plant.E(t).dot(impulses[t] * rough) if t in impulses and rough.any() else x
+        z.append(C(t) @ counted + D_all(t) @ u)
+
+    adjoint = C(lags).T @ z[lags] if program.steps > lags else np.zeros((program.sizes[0], first.shape[1]))
+    gradients = [np.empty(0)] * lags
+    for t in reversed(range(lags)):
+        gradient = D(t).T @ z[t] + B(t).tdot(adjoint)
+        adjoint = C(t).T @ z[t] + plant.A(t).T @ adjoint - (gains[t].T @ gradient if gains else 0)
+        gradients[t] = gradient * (t >= first)
+
+    x, curvature = np.zeros_like(adjoint), np.zeros(first.shape[1])
+    for t, gradient in enumerate(gradients):
+        u = gradient - (gains[t] @ x if gains else 0)
+        curvature += np.sum((C(t) @ x + D(t) @ u) ** 2, axis=0)
+        x = plant.A(t) @ x + B(t).dot(u)
+    if program.steps > lags:
+        curvature += np.sum((C(lags) @ x) ** 2, axis=0)
+    slope = sum(np.sum(gradient**2, axis=0) for gradient in gradients)
+    saved = np.divide(slope, curvature, out=np.zeros_like(curvature), where=curvature > 0) * slope
+    size = sum(np.sum(weights**2) for weights in impulses.values())
+    return float(saved.sum() / (sum(np.sum(rows**2) for rows in z) + floor * size + 1e-300))
+
+
+def _newton_gap(program: Program, patch: Patch, floor: float, tolerance: float) -> float | None:
+    """What Newton's step saves on one response of a window, with its constraints on the state as penalties.
+
+    Penalties relax the problem, so a small gap bounds the true one. A large one shows a fault only if heavier
+    penalties do not change it.
+    """
+    assert patch.x is not None
+    if not len(patch.inputs):
+        return 0.0
+    piece = program.restrict(Window(patch.channels, patch.inputs, patch.states))
+    weights = np.random.default_rng(0).normal(size=len(patch.channels))
+    x, u = patch.x[0] @ weights, patch.u[0] @ weights
+    if piece.channels.rough[0]:
+        x[0] = 0
+    step = _dense_steps(piece, patch.frame)
+    z = [step(t)[2] @ np.append(u[t] if t < len(u) else 0 * u[0], x[t]) for t in range(piece.steps)]
+    cost, gaps = sum(rows @ rows for rows in z) + floor * (weights @ weights) + 1e-300, []
+    # The multipliers are as large as the cost is beside the state.
+    heavy = max(np.sqrt(cost / (np.sum(x[:2] ** 2) or 1)), np.abs(step(0)[2][:, len(u[0]) :]).max(initial=0))
+    for penalty in PENALTIES:
+        gaps.append(float(sum(_savings(piece, step, z, penalty * heavy)) / cost))
+        if gaps[-1] <= tolerance:
+            return gaps[-1]
+    settled = abs(gaps[0] - gaps[1]) <= 0.01 * min(gaps[1], 1 - gaps[1]) and abs(gaps[2] - gaps[1]) <= 0.1 * gaps[1]
+    return gaps[1] if settled else None
+
+
+def _dense_steps(piece: Program, frame: Array | None) -> Callable[[int], tuple[Array, Array, Array]]:
+    """For each step A, B, and a matrix with few rows that gives ‖z‖ from (u, x), in the coordinates of the frame."""
+    (C, D), plant = piece.weighted(), piece.plant
+
+    def inward(matrix: Mat) -> Array:
+        return dense(matrix if frame is None else matrix @ frame)
+
+    def build(t: int) -> tuple[Array, Array, Array]:
+        A, B = inward(plant.A(t)), dense(plant.B(t).matrix())
+        rows = np.flatnonzero(abs(C(t)).sum(axis=1) + abs(D(t)).sum(axis=1))
+        measure = np.linalg.qr(np.hstack([dense(D(t)[rows]), inward(C(t)[rows])]), "r")
+        return (A, B, measure) if frame is None else (frame.T @ A, frame.T @ B, measure)
+
+    return combined(build, plant.A, plant.B, C, D)
+
+
+def _savings(
+    piece: Program, step: Callable[[int], tuple[Array, Array, Array]], z: list[Array], penalty: float
+) -> Iterator[float]:
+    """Backwards in time, what the inputs of each step save, by a square-root recursion on the cost to go ‖S x + s‖²."""
+    (n, m), lags = step(0)[1].shape, piece.lags()
+    first_x, first_u = _first_lags(piece.patterns.xw, 0, n), _first_lags(piece.patterns.uw, 0, m)
+
+    def held(entries: Array) -> Array:
+        return penalty * np.eye(n, n + 1)[entries]
+
+    to_go = held((first_x > lags) | piece.closed)  # [S, s]
+    if piece.steps > lags:
+        to_go = np.vstack([to_go, np.column_stack([step(lags)[2][:, m:], z[lags]])])
+    for t in reversed(range(lags)):
+        (A, B, measure), moving = step(t), first_u <= t
+        S, count = to_go[:, :n], int(moving.sum())
+        rows = np.vstack([np.column_stack([S @ B, S @ A, to_go[:, n]]), np.column_stack([measure, z[t]])])
+        sizes = np.hypot(np.linalg.norm(measure[:, :m], axis=0), penalty / PENALTIES[0] * np.linalg.norm(B, axis=0))
+        damping = np.eye(m, m + n + 1) * DAMPING * np.where(sizes > 0, sizes, 1)[:, None]
+        columns = np.append(moving, np.ones(n + 1, dtype=bool))
+        triangle = np.linalg.qr(np.vstack([rows, damping[moving]])[:, columns], "r")
+        yield float(np.sum(triangle[:count, -1] ** 2))
+        to_go = np.vstack([held(first_x > t), triangle[count : count + n, count:]])

@@ -1,0 +1,91 @@
+"""What the default simulation says of a solution: warnings, each with its true cause."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dsl.errors import Error, Notice
+from ..dsl.model import Model
+from .convergence import Simulation
+from .solution import Solution
+
+SETTLING = 4  # horizons over which a controller with a `tail` is watched
+COST_SLACK = 4  # tolerances by which a cost may miss: a square doubles the error, and a derivative adds to it
+PEAK_SLACK = 0.03  # the peak of a field is sought on one grid in synthesis, and on another here
+FAR = 10  # times what is allowed, from which a miss is no matter of the error's estimate
+
+
+@dataclass(frozen=True)
+class Check:
+    """`excess` is the simulator's largest miss over what is allowed. It is 0 where the simulator cannot be believed."""
+
+    simulation: Simulation | None
+    notices: tuple[Notice, ...]
+    excess: float = 0.0
+
+
+def check(solution: Solution) -> Check:
+    """Simulate the default impulses, and compare the states and the measures with those of synthesis."""
+    model = solution.model
+    try:
+        simulation = solution.simulate()
+        longer = solution.simulate(steps=SETTLING * model.horizon) if solution.margin is not None else None
+    except Error as error:
+        return Check(None, (Notice(f"the result was not simulated: {error.message}", error.span, error.help),))
+    if simulation._trouble:
+        return Check(simulation, (Notice(simulation._trouble, help="the result is neither confirmed nor refuted"),))
+    found = [_response(solution, simulation), _measures(solution, simulation)]
+    notices = [notice for excess, notice in found if excess > 1]
+    if longer and not longer.energy[-model.horizon :].max() < longer.energy[: model.horizon].max():
+        notices.append(Notice(f"in the simulator the loop does not settle within {SETTLING * model.horizon} steps"))
+    return Check(simulation, tuple(notices), max(excess for excess, _ in found))
+
+
+def refutes_the_basis(solution: Solution, result: Check) -> bool:
+    """Whether the simulator contradicts an automatic basis by far more than the tolerance."""
+    return bool(solution.basis) and not _is_chosen(solution.model) and result.excess > FAR
+
+
+def _is_chosen(model: Model) -> bool:
+    return model.basis is not None and bool(model.basis.modes or model.basis.dx or model.basis.period)
+
+
+def _remedy(solution: Solution) -> str:
+    if not solution.basis:
+        return "the two should agree to round-off on a model without fields, so do not trust this result"
+    return (
+        "refine it, or leave out the `basis` line"
+        if _is_chosen(solution.model)
+        else "lower `tolerance`, and see if the cost moves"
+    )
+
+
+def _response(solution: Solution, simulation: Simulation) -> tuple[float, Notice]:
+    model = solution.model
+    # Where a response is meant to have ended, the basis predicts zero, and whatever is left is all error.
+    counted = simulation.visible & (np.arange(1, model.horizon + 1) < model.horizon + 1 - solution._program.closed)
+    worst = float(np.nan_to_num(simulation.relative_error[counted], nan=np.inf).max(initial=0))
+    subject = "the basis" if solution.basis else "the synthesis"
+    message = f"{subject} misses the simulated response by up to {100 * worst:.3g} %, more than the tolerance"
+    excess = worst / max(model.tolerance, 2 * simulation.own_error)
+    return excess, Notice(message, model.basis.span if model.basis else None, _remedy(solution))
+
+
+def _measures(solution: Solution, simulation: Simulation) -> tuple[float, Notice]:
+    model, found = solution.model, simulation._measures
+    assert found is not None
+    allowed = COST_SLACK * (model.tolerance + simulation._own_cost_error)
+    peaks = [m.kind == "l1" and any(part.size is None for part in m.parts) for m in model.measures]
+    excesses = np.array(found.misses()) / (allowed + PEAK_SLACK * np.array(peaks))
+    k = int(excesses.argmax())
+    measure = model.measures[k]
+    what = (
+        f"the h2 norm of the argument of `{measure.span.text}`" if measure.kind == "leak" else f"`{measure.span.text}`"
+    )
+    message = (
+        f"on the simulated impulses {what} is {found.simulated[k]:.5g}, "
+        f"but {'the basis' if solution.basis else 'the synthesis'} predicts {found.predicted[k]:.5g}"
+    )
+    return float(excesses[k]), Notice(message, measure.span, _remedy(solution))

@@ -1,0 +1,65 @@
+"""Feedback for the states that no disturbance reaches, within the model's limits on locality and delay.
+
+The maps say nothing of such states, and an unstable plant then drifts off. So the problem is solved once more with a
+disturbance on every state, and its responses answer whatever the model's own disturbances do not explain.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..compiler.columns import Columns
+from ..compiler.matrices import identity, left_inverse, rescaled
+from ..compiler.program import Program
+from ..compiler.schedule import Schedule
+from ..dsl.errors import Error
+from ..dsl.model import Model
+from . import direct
+from .laws import StateSpace, disturbance_filter, taps
+from .maps import Patches
+from .variants import variant, weighted_term, with_plain_cost
+from .workers import Workers
+
+
+def guarded_law(program: Program, maps: Patches) -> StateSpace | None:
+    """The law of a scaled `fir` program with that feedback added; None if the constraints allow none."""
+    if not program.closed or program.resolution.modes:
+        return None
+    try:
+        other = variant(program, _disturbed_everywhere(program))
+        # Sampling spreads a held disturbance, but an error enters the state as it is.
+        sizes = sparse.diags_array(program.units.x / other.units.x, format="csr")
+        other = replace(other, plant=replace(other.plant, E=Schedule((Columns(sizes),))))
+        errors = direct.solve_squares(other, Workers())[0]
+    except Error:
+        return None
+    assert isinstance(errors, Patches)
+    E, n = sparse.csr_array(program.plant.E(0).matrix()), program.sizes[0]
+    inverse = sparse.csr_array(left_inverse(E))
+    ratios = other.units.x / program.units.x, other.units.u / program.units.u
+    x, u = (
+        [
+            sparse.hstack([sparse.csr_array(first), sparse.csr_array(rescaled(second, ratio, np.ones(n)))])
+            for first, second in zip(own, added, strict=True)
+        ]
+        for own, added, ratio in zip(taps(program, maps), taps(other, errors), ratios, strict=True)
+    )
+    return disturbance_filter(x[:-1], u, sparse.vstack([inverse, identity(n) - E @ inverse], format="csr"))
+
+
+def _disturbed_everywhere(program: Program) -> Model:
+    """The model with a disturbance of one scaled unit on each state, at that state's place, and no other."""
+    model, layout = program.model, program.signals.x
+    signals = {name: signal for name, signal in model.signals.items() if signal.role != "disturbance"}
+    dynamics = []
+    for equation in model.dynamics:
+        error = replace(model.signals[equation.target], name=f"{equation.target} error", role="disturbance")
+        kept = [term for term in equation.terms if term.signal in signals]
+        signals[error.name] = error
+        added = weighted_term(error, program.units.x[layout.rows(equation.target)])
+        dynamics.append(replace(equation, terms=(*kept, added)))
+    structure = tuple(replace(rule, source=None) for rule in model.structure)
+    return with_plain_cost(program, replace(model, signals=signals, dynamics=tuple(dynamics), structure=structure))

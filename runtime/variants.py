@@ -1,0 +1,37 @@
+"""Other problems on the same plant, which tell what is feasible."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import sympy as sp
+from scipy import sparse
+
+from ..compiler.driver import compile_at
+from ..compiler.program import Program
+from ..compiler.scaling import scaled
+from ..dsl.expressions import Array
+from ..dsl.model import Model, Objective, Signal, Summand
+from ..dsl.terms import Linear, Matrix, Scale, Term
+
+
+def variant(program: Program, model: Model) -> Program:
+    """Another model in the basis of a program, scaled."""
+    return scaled(compile_at(model, program.resolution))
+
+
+def weighted_term(signal: Signal, weights: Array) -> Term:
+    """A signal times a weight for each entry. A field takes the first for all its coefficients."""
+    if signal.size is None:
+        return Term(signal.name, (Scale(sp.Float(weights[0])),), signal.span)
+    return Term(signal.name, (Matrix(sparse.diags_array(weights, format="csr")),), signal.span)
+
+
+def with_plain_cost(program: Program, model: Model) -> Model:
+    """The model with no bounds, and the energy of all states and inputs, in the program's units, for its cost."""
+    span, parts = model.objective.span, []
+    for layout, units in ((program.signals.x, program.units.x), (program.signals.u, program.units.u)):
+        for signal in (model.signals[name] for name in layout.spaces):
+            parts.append(Linear((weighted_term(signal, 1 / units[layout.rows(signal.name)]),), signal.size, span))
+    energy = replace(model.measures[0], kind="h2", parts=tuple(parts))
+    return replace(model, objective=Objective((Summand(1, energy, 2),), 0, span), bounds=())
