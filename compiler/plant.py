@@ -39,8 +39,10 @@ class Plant:
         return any(schedule.varies for schedule in (self.A, self.B, self.E, self.C, self.F))
 
 
-def assemble_plant(model: Model, signals: Signals, assembler: Assembler) -> tuple[Plant, tuple[Notice, ...]]:
-    weak = WeakForm(*with_masses(model), signals, assembler)
+def assemble_plant(
+    model: Model, signals: Signals, assembler: Assembler, units: dict[str, float]
+) -> tuple[Plant, tuple[Notice, ...]]:
+    weak = WeakForm(*with_masses(model), signals, assembler, units)
     terms = [t for equation in model.dynamics for t in equation.terms] + [t for b in model.boundaries for t in b.terms]
     changing = [e for term in terms for primitive in term.chain for e in expressions_of(primitive) if e.has(TIME)]
     steps = over_time(model, terms, model.horizon, lambda time: weak.step(time, changing))

@@ -153,9 +153,8 @@ class Program:
 
     def weighted(self) -> tuple[Schedule[Mat], Schedule[Mat]]:
         """C and D of the sum of squares ‖C x + D u‖² that the objective is, or that stands in for it in refinement."""
-        weights = (
-            self.scaling.stand_in if self.scaling else (self.quadratic and self.squares) or [1] * len(self.outputs)
-        )
+        plain = (self.quadratic and self.squares) or (1.0,) * len(self.outputs)
+        weights = self.scaling.stand_in if self.scaling else plain
         pairs = [(weight, z) for weight, z in zip(weights, self.outputs, strict=False) if weight]
         sources = [schedule for _, output in pairs for schedule in (output.C, output.D)]
 

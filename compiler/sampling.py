@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..dsl.errors import ModelError, NotConverged, Notice
 from ..dsl.expressions import TIME, Array, Expr
 from ..dsl.model import Step
 from .columns import Columns
-from .matrices import Mat, blockwise, compact, components, gather, identity, inner
+from .matrices import Mat, blockwise, compact, components, gather, identity
 from .quadrature import kinks, merge, panels
 
 System: TypeAlias = tuple[Mat, Columns]
@@ -19,16 +19,23 @@ TAYLOR = 13  # terms that reach round-off when the norm is at most 1/2
 MOST_SUBSTEPS = 256
 
 
+class Kinds(NamedTuple):
+    """Which entries of the state share their units, so that only those are compared with each other."""
+
+    owners: Array  # the number of the signal of each entry
+    one_field: bool
+
+
 def sample_system(
-    rate: Callable[[float], System], step: Step, start: float, changing: Sequence[Expr], tolerance: float
+    rate: Callable[[float], System], step: Step, start: float, changing: Sequence[Expr], tolerance: float, kinds: Kinds
 ) -> System:
     """The step from `start`. `rate` gives the matrices at a time, and `changing` lists what in them depends on it."""
     h, varying = step.length, bool(changing)
     if step.scheme == "exact":
         return (
-            _time_ordered(rate, step, _smooth_spans(changing, start, start + h), tolerance)
+            _time_ordered(rate, step, _smooth_spans(changing, start, start + h), tolerance, kinds)
             if varying
-            else _hold(*rate(start), h)
+            else _hold(*rate(start), h, kinds)
         )
     share = {"euler": 0.0, "crank_nicolson": 0.5, "backward_euler": 1.0}[step.scheme]
     A0, B0 = rate(start + h if share == 1 else start)
@@ -44,16 +51,17 @@ def sample_system(
     return compact(implicit @ explicit), forcing.then(implicit)
 
 
-def _hold(A: Mat, B: Columns, h: float) -> System:
-    exponential, phi = blockwise(h * A, _exponential_and_phi)
+def _hold(A: Mat, B: Columns, h: float, kinds: Kinds) -> System:
+    exponential, phi = blockwise(h * A, lambda blocks: _exponential_and_phi(blocks, kinds.one_field))
     return exponential, (B * h).then(phi)
 
 
-def _exponential_and_phi(blocks: Array) -> tuple[Array, Array]:
+def _exponential_and_phi(blocks: Array, same_units: bool) -> tuple[Array, Array]:
     """exp(M) and φ(M) = (exp(M) − I) / M for a batch of blocks, with no division by M, which may be singular."""
-    peak = np.abs(blocks).max(initial=0)
+    # Among mixed units the smallest entry may be the one that matters, so it is no round-off of the largest.
+    size = np.abs(blocks).max(initial=0) if same_units else np.abs(blocks)
     with np.errstate(over="ignore", invalid="ignore"):
-        if np.abs(blocks - blocks.mT).max(initial=0) <= 1e-14 * peak:
+        if np.all(np.abs(blocks - blocks.mT) <= 1e-14 * size):
             values, vectors = np.linalg.eigh(blocks)
             phi = np.divide(np.expm1(values), values, out=np.ones_like(values), where=values != 0)
             return (vectors * np.exp(values)[:, None]) @ vectors.mT, (vectors * phi[:, None]) @ vectors.mT
@@ -81,26 +89,27 @@ def _smooth_spans(changing: Sequence[Expr], start: float, end: float) -> Array:
     return merge(start, end, *edges)
 
 
-def _time_ordered(rate: Callable[[float], System], step: Step, spans: Array, tolerance: float) -> System:
+def _time_ordered(rate: Callable[[float], System], step: Step, spans: Array, tolerance: float, kinds: Kinds) -> System:
     """The fourth-order commutator-free Magnus method, with twice the substeps until they no longer matter."""
+
+    def energies(matrix: Mat) -> Array:
+        return np.bincount(kinds.owners, (matrix * matrix).sum(axis=1))
+
     offset, previous = np.sqrt(3) / 6, None
     for count in 2 ** np.arange(int(np.log2(MOST_SUBSTEPS)) + 1):
         times, total = np.append(np.linspace(spans[:-1], spans[1:], count, endpoint=False).T, spans[-1]), None
         for start, h in zip(times, np.diff(times), strict=False):
             (A1, B1), (A2, B2) = (rate(start + h * (0.5 + side * offset)) for side in (-1, 1))
             for early in (0.5 + 2 * offset, 0.5 - 2 * offset):
-                A, B = _hold(early * A1 + (1 - early) * A2, (B1 * early + B2 * (1 - early)).settled(), h / 2)
+                A, B = _hold(early * A1 + (1 - early) * A2, (B1 * early + B2 * (1 - early)).settled(), h / 2, kinds)
                 total = (A, B) if total is None else (A @ total[0], total[1].then(A) + B)
         assert total is not None
         # The step is judged by what it does to the shapes that enter, and not by modes that nothing excites.
         forced = total[1].matrix()
         current = forced, total[0] @ forced
         if previous is not None:
-            changes = [
-                (inner(now - before, now - before), inner(now, now))
-                for now, before in zip(current, previous, strict=True)
-            ]
-            if all(change <= (tolerance / 10) ** 2 * size for change, size in changes):
+            changes = [(energies(now - before), energies(now)) for now, before in zip(current, previous, strict=True)]
+            if all(np.all(change <= (tolerance / 10) ** 2 * size) for change, size in changes):
                 return compact(total[0]), total[1]
         previous = current
     raise NotConverged(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dsl.errors import Unsupported
-from ..dsl.expressions import Expr
+from ..dsl.expressions import Array, Expr
 from ..dsl.model import Boundary, Equation, Model
 from ..dsl.terms import Term
 from .bases.axis import Basis
@@ -18,9 +18,9 @@ from .bases.trigonometric import Standing
 from .boundary import Natural, classify, field_terms, split
 from .columns import Columns
 from .limits import require
-from .matrices import Mat, blockwise, compact, identity, nonzeros, stack, zeros
-from .operators import Assembler, Layout
-from .sampling import System, sample_system
+from .matrices import Mat, blockwise, compact, identity, nonzeros, rescaled, stack, zeros
+from .operators import Assembler, Layout, size_of
+from .sampling import Kinds, System, sample_system
 from .signals import Signals
 
 
@@ -43,6 +43,7 @@ class WeakForm:
     masses: dict[str, Term]
     signals: Signals
     assembler: Assembler
+    units: dict[str, float]  # of the states, in the norm in which the conditions are imposed; 1 if not given
 
     @functools.cached_property
     def drivers(self) -> Layout:
@@ -68,16 +69,36 @@ class WeakForm:
         x = self.signals.x
         if not (self.essential or self.masses):
             return None
-        V, inverse = split(self._conditions(x, 0)) if self.essential else (identity(x.size), zeros(x.size, 0))
+        V, inverse, units = identity(x.size), zeros(x.size, 0), self._each_row(self.units)
+        if self.essential:
+            conditions = self._conditions(x, 0)
+            V, inverse = split(rescaled(conditions, np.ones(conditions.shape[0]), units))
+        dual = rescaled(V, 1 / units, np.ones(V.shape[1])).T
+        V, inverse = (rescaled(matrix, units, np.ones(matrix.shape[1])) for matrix in (V, inverse))
         if not self.masses:
-            return V, V.T, V.T, inverse
+            return V, dual, dual, inverse
         weights = [
             Equation(e.target, (self.masses.get(e.target, Term(e.target, (), e.span)),), e.span)
             for e in self.model.dynamics
         ]
         M = rows_of(self.assembler, weights, x, x, 0).matrix()
-        tests = blockwise(V.T @ M @ V, lambda blocks: [np.linalg.inv(blocks)])[0] @ V.T
+        tests = blockwise(dual @ M @ V, lambda blocks: [np.linalg.inv(blocks)])[0] @ dual
         return V, tests, tests @ M, inverse - V @ (tests @ (M @ inverse))
+
+    def _each_row(self, by_signal: dict[str, float]) -> Array:
+        spaces = self.signals.x.spaces
+        return np.repeat([by_signal.get(name, 1.0) for name in spaces], list(map(size_of, spaces.values())))
+
+    @functools.cached_property
+    def _kinds(self) -> Kinds:
+        owners = self._each_row({name: k for k, name in enumerate(self.signals.x.spaces)}).astype(int)
+        if self.projection:
+            V = self.projection[0]
+            owners = owners[
+                np.ravel(abs(rescaled(V, 1 / self._each_row(self.units), np.ones(V.shape[1]))).argmax(axis=0))
+            ]
+        states = self.model.named("state")
+        return Kinds(owners, len(states) == 1 and states[0].size is None)
 
     def _on_face(self, boundary: Boundary, name: str, sources: Layout, time: float) -> Columns:
         """A condition, tested with the functions that a field has along the face."""
@@ -110,7 +131,7 @@ class WeakForm:
         """x[t+1], from x[t] and from the inputs and disturbances."""
         model = self.model
         if model.step:
-            A, B = sample_system(self.rate, model.step, time, changing, model.tolerance)
+            A, B = sample_system(self.rate, model.step, time, changing, model.tolerance, self._kinds)
         else:
             A, B = self._right_side(self.signals.x, time).matrix(), self._right_side(self.drivers, time)
         if changing:

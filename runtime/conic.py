@@ -56,7 +56,7 @@ def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> li
             alone = len(window.channels) == 1
             raise Unreachable(int(window.channels[0])) if alone else Infeasible("no controller meets the constraints")
         if cost is None:
-            raise _failure(program, f"it stopped with {status}")
+            raise _failure(program, f"it stopped with {status.replace('solver_error', 'a numerical failure')}")
         values = {name: dense(value) for name, value in values.items()}
         if "mix" in data:
             values["Phi_u"] = values["Phi_u"] @ data["mix"].T

@@ -27,8 +27,8 @@ NETWORK = """
 """
 SENSORS = "output y[len(C)]\ndisturbance v[len(C)]\ny = C @ x + D @ u + F @ v\n"
 
-# Each measure reads the signals in the first units, so that its value is the same. A `tail` has no weights, and so keeps
-# its value only if all the states share one factor; a `group` likewise.
+# Each measure reads the signals in the first units, so that its value is the same. `tail` and `group` take no weights,
+# and so keep their values only if the entries of their signal share one factor.
 COSTS = {
     "h2": "minimize price * (h2(X(x))^2 + 0.1 * h2(U(u))^2)",
     "h2 in new units": "minimize price * h2(noise * X(x), noise * U(u)) / noise",
@@ -89,7 +89,8 @@ FIELDS = {
         state x(z)
         input u at p
         disturbance w
-        T * diff(x, t) = L^2 * diff(x, z, 2) + 12 * x + a * (sum(spot(z - s) * u[s] for s in p) / c + spot(z - 0.3 * L) * w)
+        T * diff(x, t) = L^2 * diff(x, z, 2) + 12 * x +
+            a * (sum(spot(z - s) * u[s] for s in p) / c + spot(z - 0.3 * L) * w)
         boundary: x = 0
         step 0.02 * T
         horizon 6
@@ -157,7 +158,8 @@ FIELDS = {
         state x(z)
         input u at p
         disturbance w at impact
-        next(x) = 6 * conv(spot, x) / L + a * (sum(spot(z - s) * u[s] for s in p) / c + sum(spot(z - s) * w[s] for s in impact))
+        next(x) = 6 * conv(spot, x) / L +
+            a * (sum(spot(z - s) * u[s] for s in p) / c + sum(spot(z - s) * w[s] for s in impact))
         horizon 4
         minimize h2(x / a)^2 / L + 0.001 * h2(u / c)^2
         constraint speed(u) <= 0.125 * L
@@ -169,7 +171,8 @@ FIELDS = {
         state x(z)
         input u at p
         disturbance w at impact once
-        next(x) = 6 * conv(spot, x) / L + a * (sum(spot(z - s) * u[s] for s in p) / c + L * sum(dirac(z - s) * w[s] for s in impact))
+        next(x) = 6 * conv(spot, x) / L +
+            a * (sum(spot(z - s) * u[s] for s in p) / c + L * sum(dirac(z - s) * w[s] for s in impact))
         horizon 4
         minimize h2(x / a)^2 / L + 0.01 * h2(u / c)^2
         constraint radius(u) <= 0.5 * L

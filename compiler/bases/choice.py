@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...dsl.expressions import Z
 from ...dsl.model import Domain, Model
 from ...dsl.terms import Differentiate, Impulse, Linear
 from ..boundary import as_local, axis_conditions, classify, velocities
+from ..coupling import coupled_units
 from ..limits import require
 from ..mass import with_masses
 from ..operators import Space
@@ -32,6 +33,7 @@ class Spaces:
 
     of: dict[str, Space]
     work: Basis | None
+    units: dict[str, float] = field(default_factory=dict)  # of the states that boundary conditions tie; see `coupling`
 
 
 def choose_spaces(model: Model, resolution: Resolution) -> Spaces:
@@ -69,7 +71,7 @@ def choose_spaces(model: Model, resolution: Resolution) -> Spaces:
             spaces[signal.name] = _cells(model, resolution, resolution.cell)
         elif signal.role in ("disturbance", "output") and (located or cut or domain.kind == "open"):
             spaces[signal.name] = _cells(model, resolution, domain.box)
-    return Spaces(spaces, work)
+    return Spaces(spaces, work, coupled_units(model))
 
 
 def image_space(part: Linear, spaces: Spaces) -> Space:
@@ -162,7 +164,7 @@ def _standing_ends(model: Model, axis: int) -> tuple[bool, bool] | None:
 def _diagonal(model: Model, axis: int) -> bool:
     """Whether standing waves are eigenfunctions of the dynamics along the axis, so that they decouple it."""
     held = {boundary.terms[0].signal for boundary in model.boundaries if boundary.axis == axis}
-    held |= {rate for field, rate in velocities(model).items() if field in held}
+    held |= {rate for name, rate in velocities(model).items() if name in held}
     for equation in model.dynamics:
         if model.signals[equation.target].is_field_state:
             parts = [as_local(term) for term in equation.terms if model.signals[term.signal].is_field_state]

@@ -45,14 +45,20 @@ def solve_with_bound(data):
 def minimize(cost, constraints, maps, scale):
     problem = cp.Problem(cp.Minimize(cost / scale), constraints)
     conic, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={{}})
-    for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
+    best = None
+    # Redundant equations may need more regularization, and at the tip of a cone the first tolerance is out of reach.
+    for tol, regularization in ((1e-9, 1e-8), (1e-9, 1e-7), (1e-7, 1e-7)):
         options = dict(tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        options["static_regularization_constant"] = regularization
         result = chain.solve_via_data(problem, conic, solver_opts=options)
         solution = chain.invert(result, inverse)
-        if solution.status not in (cp.OPTIMAL_INACCURATE, cp.SOLVER_ERROR):
+        if solution.status == cp.OPTIMAL or (solution.status == cp.OPTIMAL_INACCURATE and not best):
+            best = result, solution
+        if solution.status in (cp.OPTIMAL, cp.INFEASIBLE):
             break
-    if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+    if not best:
         return solution.status, None, None, {{}}
+    result, solution = best
     problem.unpack(solution)
     bound = solution.opt_val - abs(result.obj_val - result.obj_val_dual)
     values = {{name: value.value for name, value in maps.items()}}

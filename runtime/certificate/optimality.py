@@ -138,8 +138,10 @@ def _newton_gap(program: Program, patch: Patch, floor: float, tolerance: float) 
     heavy = max(np.sqrt(cost / (np.sum(x[:2] ** 2) or 1)), np.abs(step(0)[2][:, len(u[0]) :]).max(initial=0))
     for penalty in PENALTIES:
         gaps.append(float(sum(_savings(piece, step, z, penalty * heavy)) / cost))
-        if gaps[-1] <= tolerance:
-            return gaps[-1]
+        if gaps[-1] <= tolerance / 100:
+            break
+    if min(gaps) <= tolerance:
+        return min(gaps)
     settled = abs(gaps[0] - gaps[1]) <= 0.01 * min(gaps[1], 1 - gaps[1]) and abs(gaps[2] - gaps[1]) <= 0.1 * gaps[1]
     return gaps[1] if settled else None
 

@@ -87,6 +87,7 @@ def pack_spaces(writer: Writer, spaces: Spaces) -> dict[str, Any]:
             for name, space in spaces.of.items()
         },
         "work": spaces.work and [describe(axis, False) for axis in spaces.work.axes],
+        "units": spaces.units,
     }
 
 
@@ -106,7 +107,7 @@ def unpack_spaces(entry: Mapping[str, Any]) -> Spaces:
         return found
 
     of: dict[str, Space] = {name: s if isinstance(s, int) else basis(s) for name, s in entry["signals"].items()}
-    return Spaces(of, entry["work"] and basis(entry["work"]))
+    return Spaces(of, entry["work"] and basis(entry["work"]), entry.get("units", {}))  # format 1 has no units
 
 
 def turn_of(reader: Reader, entry: Mapping[str, Any], layout: Layout, extra: int = 0) -> Turn:

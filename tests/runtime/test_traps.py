@@ -268,10 +268,9 @@ def test_a_top_hat_actuator_is_followed_exactly(kind):
     assert solution.cost == pytest.approx(0.3 + 0.3 / 4 - (0.15 / 2) ** 2 / 1.2, rel=1e-9)
 
 
-def test_a_solver_that_only_nearly_closes_a_response_is_caught():
+def test_a_response_that_can_barely_be_ended_is_ended_exactly():
     A = 0.5 * np.eye(12) + 0.25 * (np.eye(12, k=1) + np.eye(12, k=-1))
     text = "param A = 0\nstate x[12]\ninput u\ndisturbance w\nnext(x) = A @ x + eye(12)[0] * u + eye(12)[11] * w\n"
     program = evosls.compile(evosls.loads(text + "horizon 30 fir\nminimize h2(x, u)^2", {"A": A}))
     assert program.solve("direct").cost == pytest.approx(31402, rel=1e-4)  # from 120-digit arithmetic
-    with pytest.raises(evosls.NotConverged):
-        program.solve("cvxpy")
+    assert program.solve("cvxpy").cost == pytest.approx(31402, rel=1e-4)
