@@ -32,6 +32,13 @@ from .values import (
     shape_in_words,
 )  # fmt: skip
 
+_MATRIX_POWERS = {
+    2: "A @ A, or A * A",
+    -1: "inv(A) for the inverse, or 1 / A",
+    0.5: "sqrtm(A) for the matrix square root, or sqrt(A)",
+    -0.5: "inv(sqrtm(A)) for the inverse of the matrix square root, or 1 / sqrt(A)",
+}
+
 
 class Affine(Exception):
     """A known term has been added to a linear form."""
@@ -206,7 +213,9 @@ def power(base: Value, exponent: Value) -> Value:
         if isinstance(operand, Form):
             raise Nonlinear(operand)
     if len(shape_of(base)) == 2:
-        raise ModelError("a power of a matrix is ambiguous", help="write A @ A, or A * A for entry by entry")
+        meant = _MATRIX_POWERS.get(float(exponent)) if is_constant(exponent) else None
+        remedy = meant or "the factors out, as in A @ A @ A or inv(A @ A), or A * A * A"
+        raise ModelError("a power of a matrix is ambiguous", help=f"write {remedy} for entry by entry")
     if is_array(base) or is_array(exponent):
         result = numerically(np.power, base, exponent)
         return result if result is not None else entrywise(power, base, exponent)
@@ -229,6 +238,8 @@ def matmul(a: Value, b: Value, name: str = "", file: str | None = None) -> Value
     """a @ b. `name` is what the model calls the matrix, if it has a name, and `file` is where it was read."""
     left, right = shape_of(a) or (1,), shape_of(b) or (1,)
     if isinstance(a, sp.Expr) or isinstance(b, sp.Expr):
+        if left[-1] == right[0]:  # a number is a 1 by 1 matrix, as the R of sqrtm(R) @ u is with one input
+            return multiply(a, b)
         raise ModelError("@ needs a matrix or a vector on each side", help="multiply by a number with *")
     if left[-1] != right[0]:
         side = f"the left side, read from '{file}'," if file else "the left side"

@@ -84,7 +84,11 @@ def build(origin: Origin, tables: Tables) -> Model:
         objective=objectives[0],
         bounds=tuple(found for found in constraints if isinstance(found, Bound)),
         structure=tuple(found for found in constraints if isinstance(found, Structure)),
-        warnings=(*unused(evaluator.scope, statements, overrides), *rounded_delays(constraints)),
+        warnings=(
+            *unused(evaluator.scope, statements, overrides),
+            *rounded_delays(constraints),
+            *evaluator.scope.slips.notices(),
+        ),
         names=frozenset((*evaluator.scope.declarations, *evaluator.scope.definitions)),
     )
     check_signals(model, report)

@@ -45,7 +45,8 @@ def call(evaluator: Evaluator, node: Node) -> Value:
         return function(evaluator, node, *arguments)
     if evaluator.subject == "a cost" and builtin in ("sqrt", "max"):
         return _of_costs(evaluator, builtin, arguments, function)
-    return function(*map(evaluator.plain, arguments))
+    values = [evaluator.plain(argument) for argument in arguments]
+    return scope.slips.called(builtin, values, function(*values), node.span)
 
 
 def _of_costs(evaluator: Evaluator, name: str, arguments: list[Node], function: Callable[..., Value]) -> Value:
@@ -84,7 +85,8 @@ def _unknown(evaluator: Evaluator, head: Node, value: Value) -> ModelError:
         return ModelError(f"{name} is not a field", head.span, f"take an entry with square brackets, as in {name}[0]")
     if value is not None:
         return ModelError(f"'{name}' is a value, not a function", head.span, f"a product needs its *: {name} * (...)")
-    known = [*evaluator.scope.definitions, *FUNCTIONS, *_OPERATORS, *measures.STRUCTURES]
+    builtins = (*FUNCTIONS, *_OPERATORS, *measures.STRUCTURES)
+    known = [*evaluator.scope.definitions, *(builtin for builtin in builtins if hints.is_typo(name.lower(), builtin))]
     z = next((z for z in evaluator.scope.declarations if evaluator.scope.kind(z) == "domain"), "z")
     remedy = hints.for_function(name, z) or suggestion(name, known) or f"define it, as in: def {name}(s) = exp(-s^2)"
     return ModelError(f"unknown function '{name}'", head.span, remedy)

@@ -17,6 +17,7 @@ from .errors import ModelError, Span, Unsupported
 from .evaluator import Evaluator, plain
 from .expressions import Expr
 from .forms import Form, Piece
+from .matrices import Singular, inv
 from .model import Equation, Signal
 from .nodes import Node
 from .space import Loop, Site, Space, point_value
@@ -24,7 +25,7 @@ from .sums import by_site
 from .syntax import example
 from .terms import Matrix, Multiply, Scale, expressions_of
 from .tokens import OPENING_WORDS
-from .values import Pencil, dense, diagonal, finite, is_zero, settle, sparse
+from .values import Pencil, diagonal, finite, is_zero, settle, sparse
 
 
 @dataclass(frozen=True)
@@ -217,17 +218,14 @@ def _divide(space: Space, given: Form, defined: Form, target: Signal) -> Form:
 
 
 def _inverse(matrix: Any) -> Any:
-    size = matrix.shape[0]
     if matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
         return diagonal(finite(1 / matrix.diagonal())) if matrix.diagonal().all() else None
-    if size > limits.INVERSE:
+    if matrix.shape[0] > limits.INVERSE:
         raise Unsupported(f"cannot divide by a matrix with more than {limits.INVERSE:,} rows", help="make it diagonal")
     try:
-        inverse = np.linalg.inv(dense(matrix))
-    except np.linalg.LinAlgError:
+        return inv(matrix)
+    except Singular:
         return None
-    # Skeel's condition number does not mind how the rows are scaled.
-    return inverse if (np.abs(inverse) @ abs(matrix).sum(axis=1)).max() < 1e14 else None
 
 
 def _implicit(span: Span) -> Unsupported:

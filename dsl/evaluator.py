@@ -18,6 +18,7 @@ from .indexing import index
 from .model import Domain, Signal
 from .nodes import Node, join
 from .scope import CONSTANTS, Scope, component
+from .slips import is_square
 from .space import Loop, Site, Sites, Space, point_value
 from .values import Value, finite, is_zero
 
@@ -153,7 +154,8 @@ class Evaluator:
                     message = f"{key.name} runs over other sites than those of {signal.name}"
                     raise ModelError(message, help=f"use the sites that {signal.name} is declared at")
         value = self.value(base)
-        return index(self.space, value if isinstance(value, Site | Sites) else plain(value), keys)
+        part = index(self.space, value if isinstance(value, Site | Sites) else plain(value), keys)
+        return self.scope.slips.derived(part, value)
 
     def check_timeless(self, value: Value, arguments: Sequence[Node]) -> None:
         if isinstance(value, Signal) and "t" not in self.local:
@@ -169,7 +171,9 @@ class Evaluator:
         value = self.value(node.parts[0])
         if node.words == ("+",):
             return value
-        return value.scaled(-1) if isinstance(value, Cost) else arithmetic.negate(plain(value))
+        if isinstance(value, Cost):
+            return value.scaled(-1)
+        return self.scope.slips.derived(arithmetic.negate(plain(value)), value)
 
     def _power(self, node: Node) -> Value:
         return self.apply("^", self.value(node.parts[0]), self.value(node.parts[1]))
@@ -183,6 +187,7 @@ class Evaluator:
                     name = node.parts[0].name if position == 0 and not self.callers else ""
                     left = node.parts[position]
                     file = self.scope.files.get((left.parts[0] if left.kind == "signed" else left).name)
+                    self.scope.slips.acted(result, operand, in_measure=self.subject == "what is measured")
                     result = arithmetic.matmul(plain(result), plain(operand), name, file)
                 else:
                     result = self.apply(operator, result, operand)
@@ -213,6 +218,9 @@ class Evaluator:
         if isinstance(left, Cost) or isinstance(right, Cost):
             return combine(operator, *(side if isinstance(side, Cost) else plain(side) for side in (left, right)))
         result = _OPERATORS[operator](plain(left), plain(right))
+        # Whoever multiplies two matrices entry by entry is thinking in entries.
+        if operator in "+-" or not (is_square(left) and is_square(right)):
+            self.scope.slips.derived(result, left, right)
         if operator in "+-" and self.space.kind == "periodic" and not arithmetic.holds_signals(result):
             fixed = operator == "-" and any(isinstance(side, Site) and side.is_fixed for side in (left, right))
             if isinstance(result, sp.Expr) or arithmetic.shape_of(result) == (self.space.domain.dimension,):
@@ -250,7 +258,8 @@ class Evaluator:
         test = self._test(condition)
         if test in (sp.true, sp.false):
             return self.value(chosen if test else other)
-        return logic.cases(test, self.plain(chosen), self.plain(other))
+        branches = self.plain(chosen), self.plain(other)
+        return self.scope.slips.derived(logic.cases(test, *branches), *branches)
 
 
 def plain(value: Value) -> Value:

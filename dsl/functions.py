@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
-from . import limits
+from . import limits, matrices
 from .arithmetic import divide, entrywise, holds_signals, numerically, parts_of, power, shape_of, transpose
 from .errors import ModelError
 from .expressions import NUMERIC, Expr, Norm
 from .forms import Form, Nonlinear
+from .slips import is_square
 from .values import (
     Value,
     as_integer,
@@ -59,6 +60,15 @@ def _extreme(function: type, *arguments: Value) -> Value:
     if is_numeric(arguments[0]):
         return packed(arguments[0].max() if function is sp.Max else arguments[0].min())
     return elementary(function, *parts_of(arguments[0]).flat)
+
+
+def _sqrt(value: Value) -> Value:
+    if is_numeric(value) and is_square(value) and value.min() < 0:
+        raise ModelError(
+            "this has no real value: sqrt works entry by entry, and an entry is negative",
+            help="the matrix square root is sqrtm, and h2(sqrtm(Q) @ x)^2 is x'Qx",
+        )
+    return entrywise(power, value, sp.S.Half) if is_array(value) else power(value, sp.S.Half)
 
 
 def _log(value: Value, base: Value = None) -> Value:
@@ -148,7 +158,7 @@ _UNARY = {
 # Each function comes with the least and the most arguments that it takes.
 FUNCTIONS: dict[str, tuple[Callable[..., Value], int, int]] = {
     **{name: (partial(elementary, function), 1, 1) for name, function in _UNARY.items()},
-    "sqrt": (lambda value: entrywise(power, value, sp.S.Half) if is_array(value) else power(value, sp.S.Half), 1, 1),
+    "sqrt": (_sqrt, 1, 1),
     "sec": (lambda value: divide(sp.S.One, elementary(sp.cos, value)), 1, 1),
     "csc": (lambda value: divide(sp.S.One, elementary(sp.sin, value)), 1, 1),
     "sech": (lambda value: divide(sp.S.One, elementary(sp.cosh, value)), 1, 1),
@@ -168,4 +178,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], int, int]] = {
     "range": (_range, 1, 2),
     "diag": (_diag, 1, 2),
     "transpose": (transpose, 1, 1),
+    "sqrtm": (matrices.sqrtm, 1, 1),
+    "chol": (matrices.chol, 1, 1),
+    "expm": (matrices.expm, 1, 1),
+    "inv": (matrices.inv, 1, 1),
+    "kron": (matrices.kron, 2, 2),
 }

@@ -45,6 +45,26 @@ _FUNCTIONS = {
     **dict.fromkeys(("delta", "δ", "diracdelta"), "a point source is dirac({z} - c)"),
     **dict.fromkeys(("div", "divergence"), _DIVERGENCE),
     **dict.fromkeys(("grad", "gradient", "nabla"), "the gradient is diff(x, {z})"),
+    **dict.fromkeys(
+        ("cholesky", "cho_factor"),
+        "chol(Q) is the upper factor R with R'R = Q, so h2(chol(Q) @ x)^2 is x'Qx; "
+        "numpy's lower factor is transpose(chol(Q))",
+    ),
+    **dict.fromkeys(
+        ("logm", "sinm", "cosm", "tanm", "sinhm", "coshm", "tanhm", "signm", "funm"),
+        "the only matrix functions are sqrtm, chol, expm, inv and kron, and all others work entry by entry: "
+        "compute this one elsewhere, and read it with load(...)",
+    ),
+    **dict.fromkeys(("inverse", "invert"), "the inverse of a matrix is inv(A)"),
+    **dict.fromkeys(("solve", "linsolve", "mldivide"), "the solution of A X = B is inv(A) @ B"),
+    **dict.fromkeys(("matrix_power", "mpower"), "write the factors out, as in A @ A @ A"),
+    **dict.fromkeys(("kronecker", "kronecker_product"), "the Kronecker product is kron(A, B)"),
+    **dict.fromkeys(("sqr", "square"), "a square is s^2, and a square root is sqrt(s)"),
+    "pinv": "if the columns of A are independent, its pseudoinverse is inv(transpose(A) @ A) @ transpose(A); "
+    "otherwise compute it elsewhere, and read it with load(...)",
+    "expm1": "write exp(s) - 1",
+    "log1p": "write log(1 + s)",
+    "l2": "the energy of the response is h2(x)^2, and the induced 2-norm is hinf(x)",
 }
 
 
@@ -69,6 +89,18 @@ def for_name(name: str, signals: Sequence[str]) -> str | None:
 
 def for_function(name: str, z: str) -> str | None:
     return _FUNCTIONS.get(name.lower(), "").format(z=z) or None
+
+
+def is_typo(word: str, builtin: str) -> bool:
+    """Whether a word may be a slip of the finger for a built-in function, and not the name of another function.
+
+    Most near neighbours of a short name are other functions: sinc, coth, cosd, cbrt, erfinv, cumsum. To suggest
+    the built-in would lead to a wrong number. Letters that are swapped, doubled or left out are slips.
+    """
+    is_shortened = any(word == builtin[:k] + builtin[k + 1 :] for k in range(len(builtin)))
+    is_long = len(builtin) > 5 and abs(len(word) - len(builtin)) <= 2 and not builtin.startswith("arc")
+    is_mistyped = len(word) == len(builtin) == 3 and word[:2] == builtin[:2]
+    return set(word) == set(builtin) or is_shortened or is_long or is_mistyped
 
 
 def check_timeless(signal: Signal, arguments: Sequence[Node]) -> None:

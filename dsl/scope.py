@@ -13,6 +13,7 @@ from .diagnostics import Abandoned, Report
 from .errors import ModelError
 from .expressions import TIME
 from .nodes import Node
+from .slips import Slips
 from .space import Space
 from .tables import Tables
 from .values import Value
@@ -43,6 +44,7 @@ class Scope:
         self.declarations: dict[str, Declaration] = {}
         self.definitions: dict[str, Definition] = {}
         self.files: dict[str, str] = {}  # for each param that is a table, its file
+        self.slips = Slips()
         self.expansion = 0
         self._values: dict[str, Value] = {}
         self._pending: list[str] = []

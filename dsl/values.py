@@ -17,6 +17,7 @@ from .expressions import TIME, Array, Expr
 
 Value: TypeAlias = Any  # what an expression stands for: one of the above, a Pencil, a Form, a Cost or a Site
 
+ROUNDING = 1e-7  # the relative error that a table may have from being written out: `save -ascii` keeps eight digits
 _EXACT = 2**53
 _NOT_REAL = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I)
 
@@ -70,6 +71,15 @@ def is_zero(value: Value) -> bool:
     if is_numeric(value):
         return not np.any(value.data if is_sparse(value) else value)
     return is_constant(value) and float(value) == 0
+
+
+def is_symmetric(Q: Any) -> bool:
+    """Whether Q[i, j] and Q[j, i] agree, beside their own size or √|Q[i, i] Q[j, j]|, and so in any units."""
+    rows, columns = (Q - Q.T).nonzero()
+    if not len(rows):
+        return True
+    upper, lower, scales = Q[rows, columns], Q[columns, rows], np.sqrt(np.abs(Q.diagonal()))
+    return bool((np.abs(upper - lower) <= ROUNDING * np.abs(upper) + 1e-10 * scales[rows] * scales[columns]).all())
 
 
 def number(value: float) -> Expr:
