@@ -1,10 +1,11 @@
 """The front end: model text to a checked `Model`.
 
-files, tables, spreadsheets   bytes to text and arrays
+files, tables                 bytes to text and arrays, through spreadsheets, matlab, matrix_market and sparse_checks
 tokens, syntax, nodes         text to syntax trees
 evaluator, calls, operators   trees to values: known ones (values, arithmetic, functions) and linear forms
 fields, integrals, sums       operators on linear forms
-hints                         remedies for habits from papers and other languages
+matrices, linalg              functions of constant matrices
+hints, slips                  remedies and warnings for habits from papers and other languages
 chains                        linear forms to the terms of the model
 build                         statements to the Model, through declarations, equations, boundaries, measures,
                               settings, checks and probes

@@ -86,6 +86,16 @@ def choose(word: str, choices: Sequence[str], what: str, span: Span) -> str:
     return word.lower()
 
 
+def pick(names: list[str], file: str, variable: str | None) -> str:
+    """The array that is asked for, among those of a file. The only one needs no name."""
+    if variable in names or (variable is None and len(names) == 1):
+        return variable or names[0]
+    listing = ", ".join(names) or "nothing"
+    if variable is None:
+        raise ModelError(f"'{file}' holds {listing}", help=f'name one, as in load("{file}", "{[*names, "A"][0]}")')
+    raise ModelError(f"'{file}' has no '{variable}'", help=suggestion(variable, names) or f"it holds {listing}")
+
+
 def count(number: int, noun: str) -> str:
     plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
     return f"{number:,} {noun if number == 1 else plural}"

@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from . import limits
-from .diagnostics import suggestion
+from .diagnostics import pick
 from .errors import Error, ModelError
 from .files import decode, read_bytes
+from .matlab import read_mat
+from .matrix_market import read_market
+from .sparse_checks import checked_csr
 from .spreadsheets import read_rows
-from .values import is_sparse, sparse
+from .values import dense, is_sparse
 
-_TEXT = (".csv", ".tsv", ".txt", ".dat")
+_TEXT = {**dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), read_rows), ".mtx": read_market}
 
 
 class Tables:
@@ -32,31 +35,37 @@ class Tables:
         if key not in self.known:
             if self.folder is None:
                 raise ModelError(f"the table '{key}' was not kept with the model")
-            self.known[key] = as_numbers(self._read(self.folder, file, variable), f"'{file}'")
+            what = f"'{file}'" if variable is None else f"{variable} in '{file}'"
+            self.known[key] = as_numbers(self._read(self.folder, file, variable), what)
         return self.known[key]
 
     def _read(self, folder: Path, file: str, variable: str | None) -> Any:
-        paths = [folder / file, folder / file.replace("\\", "/")]
-        path = next((path for path in paths if os.path.exists(path)), paths[0])
+        path = locate(folder, file)
         suffix = path.suffix.lower()
         if suffix not in (*_TEXT, *_BINARY):
             raise ModelError(
-                f"cannot load a file like '{file}'", help="save it as .csv, .tsv, .txt, .npy, .npz or .mat"
+                f"cannot load a file like '{file}'", help="save it as .csv, .tsv, .txt, .mtx, .npy, .npz or .mat"
             )
         if variable is not None and suffix not in (".npz", ".mat"):
             raise ModelError(f"'{file}' holds one table, with no name", help=f'write load("{file}")')
         data = read_bytes(path, limits.TABLE_BYTES)
         if suffix in _TEXT:
-            return read_rows(decode(data, file), file)
+            return _TEXT[suffix](decode(data, file), file)
         try:
             return _BINARY[suffix](data, file, variable)
         except Error:
             raise
         except Exception as error:  # these readers raise all sorts on a damaged file
             raise ModelError(
-                f"'{file}' is damaged, or holds more than arrays of numbers ({error})",
+                f"'{file}' is damaged, or holds more than arrays of numbers ({str(error) or 'it is cut short'})",
                 help="save plain arrays again: with numpy.save, numpy.savez, or MATLAB's save -v7",
             ) from None
+
+
+def locate(folder: Path, file: str) -> Path:
+    """The file that `load` means. A model that was written on Windows may have backslashes in the name."""
+    paths = [folder / file, folder / file.replace("\\", "/")]
+    return next((path for path in paths if os.path.exists(path)), paths[0])
 
 
 def _npy(data: bytes, file: str, variable: str | None) -> Any:
@@ -78,31 +87,10 @@ def _npz(data: bytes, file: str, variable: str | None) -> Any:
         names = [name.removesuffix(".npy") for name in archive.namelist()]
         if {"format", "shape", "data"} <= set(names) and variable is None:
             return load_npz(io.BytesIO(data))
-        return _npy(archive.read(_pick(names, file, variable) + ".npy"), file, None)
+        return _npy(archive.read(pick(names, file, variable) + ".npy"), file, None)
 
 
-def _mat(data: bytes, file: str, variable: str | None) -> Any:
-    from scipy.io import loadmat, whosmat
-
-    stream: Any = io.BytesIO(data)
-    contents = {name: (shape, kind) for name, shape, kind in whosmat(stream)}
-    name = _pick(list(contents), file, variable)
-    if contents[name][1] != "sparse":
-        limits.check_entries(*contents[name][0])
-    array = loadmat(stream, variable_names=[name])[name]
-    return array.reshape(()) if array.shape == (1, 1) and not is_sparse(array) else array  # MATLAB has no scalars
-
-
-_BINARY = {".npy": _npy, ".npz": _npz, ".mat": _mat}
-
-
-def _pick(names: list[str], file: str, variable: str | None) -> str:
-    if variable in names or (variable is None and len(names) == 1):
-        return variable or names[0]
-    listing = ", ".join(names) or "nothing"
-    if variable is None:
-        raise ModelError(f"'{file}' holds {listing}", help=f'name one, as in load("{file}", "{[*names, "A"][0]}")')
-    raise ModelError(f"'{file}' has no '{variable}'", help=suggestion(variable, names) or f"it holds {listing}")
+_BINARY = {".npy": _npy, ".npz": _npz, ".mat": read_mat}
 
 
 def as_numbers(value: Any, what: str) -> Any:
@@ -115,11 +103,15 @@ def as_numbers(value: Any, what: str) -> Any:
         raise ModelError(f"{what} must hold real numbers, and nothing else")
     if array.ndim > 2 or 0 in array.shape:
         raise ModelError(f"{what} must be a number, a vector or a matrix, but its shape is {array.shape}")
-    if is_sparse(array) and array.ndim == 2:
-        limits.check_entries(max(array.shape), limit=limits.LENGTH)
-        array = sparse(array.copy())
-    else:
-        array = np.array(array.toarray() if is_sparse(array) else array, dtype=float)
+    if is_sparse(array):
+        limits.check_entries(max(array.shape), limit=limits.LENGTH if array.ndim == 2 else limits.ENTRIES)
+        try:
+            array = checked_csr(array)
+        except (ValueError, TypeError, OverflowError, IndexError) as error:
+            remedy = "build it again from its rows, columns and values; scipy counts from 0"
+            raise ModelError(f"{what} is a malformed sparse matrix: {error}", help=remedy) from None
+    if not (is_sparse(array) and array.ndim == 2):
+        array = np.array(dense(array), dtype=float)
     if not np.isfinite(array.data if is_sparse(array) else array).all():
         raise ModelError(f"{what} holds NaN or infinity", help="replace those entries with numbers")
     return array

@@ -19,6 +19,7 @@ from ...compiler.limits import require
 from ...compiler.matrices import Mat
 from ...dsl.errors import Error
 from ...dsl.expressions import Array
+from ...dsl.sparse_checks import checked_csr
 from ..files import replacing
 from ..version import VERSION
 
@@ -110,6 +111,4 @@ class Reader:
         if isinstance(entry, int):
             return self.array(entry)
         parts = tuple(self.array(entry[part]) for part in ("data", "indices", "indptr"))
-        matrix = sparse.csr_array(parts, shape=tuple(entry["shape"]), copy=True)
-        matrix.check_format()  # scipy's products trust the indices
-        return matrix
+        return checked_csr(sparse.csr_array(parts, shape=tuple(entry["shape"])))
