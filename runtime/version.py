@@ -1,3 +1,6 @@
 """The release. The package's metadata, `--version` and saved files all read it here."""
 
-VERSION = "0.1.0"
+import time
+
+VERSION = "0.2.0"
+IMPORTED = time.time()  # source files that are newer than this may not be the ones that are running

@@ -53,9 +53,6 @@ class Cluster(Pool):
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(bytes, pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), key=f"shared-{self._key}")
 
-    def _submit(self, job: Job) -> Future[Any]:
-        return self._executor.submit(job.__call__, self._source)
-
     def _withdraw(self, futures: list[Future[Any]]) -> None:
         """Through the data that they depend on. Dask logs a traceback if a job ends just as its future is cancelled."""
         if futures:

@@ -16,6 +16,7 @@ import numpy as np
 from ...dsl.errors import Error
 from .batches import Task, Workers
 from .jobs import Job, one_thread, originals
+from .releases import SealedJob, mismatch
 
 
 class Pool(Workers):
@@ -74,7 +75,9 @@ class Pool(Workers):
         return path
 
     def _submit(self, job: Job) -> Future[Any]:
-        return self._executor.submit(job, self._source)
+        if isinstance(self._executor, ThreadPoolExecutor):
+            return self._executor.submit(job, self._source)
+        return self._executor.submit(*SealedJob(job).in_standard_terms(self._source))
 
     def _withdraw(self, futures: list[Future[Any]]) -> None:
         for future in futures:
@@ -94,7 +97,7 @@ def _blamed_on_workers() -> Iterator[None]:
     except CancelledError:
         raise Error("the work was cancelled", help="see that the scheduler or the executor is still running") from None
     except Exception as error:
-        raise Error(
+        raise mismatch(error) or Error(
             f"the workers failed: {type(error).__name__}: {error}",
             help="see that they are running, have enough memory, and have this version of evosls",
         ) from error

@@ -19,6 +19,7 @@ from typing import IO, Any
 from ...dsl.errors import Error
 from .jobs import Job
 from .pool import Pool
+from .releases import SealedJob
 
 # The answers get the pipe to themselves before anything is imported that might print.
 START = (
@@ -41,6 +42,10 @@ class Processes(Pool):
     def _post(self, shared: Any) -> Any:
         return None if self._alone else pickle.dumps(shared, pickle.HIGHEST_PROTOCOL)
 
+    def _submit(self, job: Job) -> Future[Any]:
+        """A child imports evosls afresh, and it may have been upgraded since this process did."""
+        return Future() if self._alone else self._executor.submit(SealedJob(job), self._source)
+
     def _meanwhile(self, jobs: list[Job], futures: list[Future[Any]], k: int) -> None:
         for j in range(k, len(jobs)):
             if futures[j].cancel():
@@ -55,7 +60,7 @@ class _Children(Executor):
 
     def __init__(self, count: int) -> None:
         self._count = count
-        self._calls: SimpleQueue[tuple[Future[Any], Job, bytes] | None] = SimpleQueue()
+        self._calls: SimpleQueue[tuple[Future[Any], SealedJob, bytes] | None] = SimpleQueue()
         self._children: list[subprocess.Popen[bytes]] = []
         self._feeders: list[threading.Thread] = []
 
@@ -101,7 +106,9 @@ class _Children(Executor):
                 try:
                     _send((job, None if job.key == sent else data), child.stdin)
                     sent = job.key
-                    future.set_result(pickle.load(child.stdout))
+                    if isinstance(answer := pickle.load(child.stdout), ImportError):
+                        raise answer
+                    future.set_result(answer)
                 except (EOFError, OSError, pickle.UnpicklingError):
                     child.kill()
                     future.set_exception(_died(child.wait()))
@@ -121,7 +128,7 @@ def _send(message: Any, pipe: IO[bytes]) -> None:
 
 def serve(calls: IO[bytes], answers: IO[bytes]) -> None:
     """The life of a child. If the caller is killed the pipe closes, and the thread that reads it ends the child."""
-    jobs: SimpleQueue[tuple[Job, bytes | None]] = SimpleQueue()
+    jobs: SimpleQueue[tuple[SealedJob, bytes | None]] = SimpleQueue()
 
     def listen() -> None:
         try:
@@ -136,5 +143,8 @@ def serve(calls: IO[bytes], answers: IO[bytes]) -> None:
         answers.flush()
         while True:
             job, data = jobs.get()
-            _send(job(data), answers)
+            try:
+                _send(job(data), answers)
+            except ImportError as other_release:
+                _send(other_release, answers)
     os._exit(1)

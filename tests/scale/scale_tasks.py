@@ -11,8 +11,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from evosls.runtime import conic
 from evosls.runtime.direct.constrained import Unreachable
+from evosls.runtime.workers import releases
 
 _solve_batch = conic._solve_batch
+_release = releases.release
 
 
 def until(condition):
@@ -46,6 +48,12 @@ def squares(meeting, items):
     return [(item**2, len(items), max(pool["num_threads"] for pool in threadpool_info())) for item in items]
 
 
+def naps(meeting, items):
+    """Slow enough that every worker gets a batch."""
+    time.sleep(0.05)
+    return items
+
+
 def widen_blas():
     threadpool_limits(2)
 
@@ -77,3 +85,8 @@ def solves_but_dies_once(shared, windows):
             Path(os.environ["EVOSLS_TEST_DEATH"]).touch(exist_ok=False)
             os._exit(9)
     return _solve_batch(shared, windows)
+
+
+def change_release(name):
+    """Make this process pass for another release, or with None for its own again."""
+    releases.release = _release if name is None else lambda: name

@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -27,7 +28,7 @@ from evosls.runtime.admm import iteration, lines
 from evosls.runtime.direct import localized
 from evosls.runtime.direct.constrained import Unreachable
 from evosls.runtime.progress import listening
-from evosls.runtime.workers import Workers, cluster, open_workers, pool
+from evosls.runtime.workers import Workers, cluster, open_workers, pool, releases
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE))
@@ -189,6 +190,49 @@ def test_ending_a_script_that_has_no_guard_leaves_no_child(tmp_path, number, sai
 def test_a_bad_request_is_an_error(request_):
     with pytest.raises(evosls.Error, match=r"`workers` cannot be|is not the address"):
         problem("chain")[0].solve(workers=request_)
+
+
+def test_workers_of_another_release_are_refused(workers, monkeypatch, tmp_path):
+    if isinstance(workers._executor, ThreadPoolExecutor):
+        pytest.skip("threads run the caller's own code")
+    workers.map(tasks.squares, meeting := tasks.Meeting(tmp_path), list(range(20)))
+    monkeypatch.setattr(releases, "release", lambda: "9.9 (source abc)")
+    with pytest.raises(evosls.Error, match=rf"has evosls {evosls.__version__} .*this process has evosls 9\.9"):
+        workers.map(tasks.naps, meeting, list(range(100)))
+
+
+def test_one_dask_worker_that_differs_after_the_start_is_found(client, tmp_path):
+    with open_workers(client) as workers:
+        workers.map(tasks.squares, meeting := tasks.Meeting(tmp_path), list(range(20)))
+        client.run(tasks.change_release, "0.3.0", workers=list(client.nthreads())[:1])
+        try:
+            with pytest.raises(evosls.Error, match=r"has evosls 0\.3\.0"):
+                workers.map(tasks.naps, meeting, list(range(100)))
+        finally:
+            client.run(tasks.change_release, None)
+
+
+@pytest.mark.parametrize(
+    ("missing", "wording"), [("evosls", "no evosls"), ("evosls.runtime.workers.releases", "an older evosls")]
+)
+def test_a_worker_that_cannot_import_the_check_survives_to_say_so(missing, wording):
+    hide = f"import sys; sys.modules[{missing!r}] = None"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), exec, (hide,)) as executor:
+        with pytest.raises(evosls.Error, match=f"a worker has {wording}"):
+            problem("chain")[0].solve(workers=executor)
+        assert executor.submit(abs, -1).result() == 1
+
+
+def test_the_release_follows_the_source_and_not_its_line_ends(monkeypatch, tmp_path):
+    def release(text, age=1e6, name="runtime/a.py"):
+        (tmp_path / name).write_bytes(text)
+        os.utime(tmp_path / name, (time.time() - age,) * 2)
+        return releases.release.__wrapped__()
+
+    (tmp_path / "runtime").mkdir()
+    monkeypatch.setattr(releases, "__file__", str(tmp_path / "runtime/workers/releases.py"))
+    assert release(b"a = 1\n") == release(b"a = 1\r\n") == release(b"", name="runtime/.#a.py") != release(b"a = 2\n")
+    assert "changed since it was imported" in release(b"a = 2\n", age=0.001)
 
 
 def test_a_dask_worker_dies_in_mid_run(client, death, monkeypatch):
