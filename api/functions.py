@@ -16,7 +16,7 @@ from .compiler.symbolic.wellposed import check_boundaries
 from .dsl import Error, Model, load
 from .runtime import synthesis
 from .runtime.arguments import file_path
-from .runtime.files import replacing, together, write_text
+from .runtime.files import check_not_read, replacing, together, write_text
 from .runtime.refinement import Refined, basis_label
 from .runtime.solution import Solution
 from .runtime.workers import open_workers
@@ -51,8 +51,7 @@ class Program:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the CVXPY program to a .py file, and its arrays to the .npz file of the same name."""
-        if file_path(path).suffix != ".py":
-            raise Error(f"the program's file must end in .py, and {os.fspath(path)!r} does not")
+        check_program_path(self._refined.program.model, path)
         arrays = stored_arrays(self._refined.scaled, self._form)
         text, data = Path(path).name, Path(path).with_suffix(".npz").name
         with together(Path(path).parent, (text, data)) as drafts, replacing(drafts / data) as file:
@@ -96,6 +95,14 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     from .runtime.storage import saved
 
     return saved.load(file_path(path))
+
+
+def check_program_path(model: Model, path: str | os.PathLike[str]) -> None:
+    """Refuse a path that `Program.write` cannot take. It needs no Program, so a command can ask before the work."""
+    if file_path(path).suffix != ".py":
+        raise Error(f"the program's file must end in .py, and {os.fspath(path)!r} does not")
+    remedy = "give the program another name or folder; its arrays go to the .npz file of the same name"
+    check_not_read(model, (Path(path), Path(path).with_suffix(".npz")), remedy)
 
 
 def _loaded(model: Model | str | os.PathLike[str]) -> Model:

@@ -14,7 +14,7 @@ from ..dsl import Model, Notice, load
 from ..runtime import summary, synthesis
 from ..runtime.check import Check, refutes_the_basis
 from ..runtime.check import check as simulate_and_compare
-from ..runtime.files import check_writable
+from ..runtime.files import check_not_read, check_writable
 from ..runtime.progress import announce
 from ..runtime.solution import Solution
 from . import results
@@ -37,6 +37,7 @@ def run(arguments: Namespace) -> None:
     model, folder = _model(arguments), arguments.out
     if folder:
         check_writable(folder, (folder / name for name in results.NAMES))
+        check_not_read(model, (folder / name for name in results.NAMES), "give --out another folder")
     with showing_progress("compiling"):
         program = functions.compile(model)
     solution = _solved(program, arguments)
@@ -96,6 +97,7 @@ def derive(arguments: Namespace) -> None:
 
 def compile(arguments: Namespace) -> None:
     model = _model(arguments)
+    functions.check_program_path(model, arguments.output)
     with showing_progress("compiling"):
         program = functions.compile(model)
         announce("writing the program")

@@ -8,7 +8,7 @@ matrices, linalg              functions of constant matrices
 hints, slips                  remedies and warnings for habits from papers and other languages
 chains                        linear forms to the terms of the model
 build                         statements to the Model, through declarations, equations, boundaries, measures,
-                              settings, checks and probes
+                              settings, checks, probes and weights
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,8 @@ def load(path: str | os.PathLike[str], params: Mapping[str, Any] | None = None) 
     if ("\n" in name or re.match(r"(param|state|domain) \w+( ?[=(\[]| in )", name)) and not os.path.exists(name):
         raise ModelError("this is the text of a model, not the path of one", help="read text with evosls.loads(text)")
     text = decode(read_bytes(Path(name), limits.MODEL_BYTES), name)
-    return loads(text, params, name=name, folder=Path(name).parent)
+    model = loads(text, params, name=name, folder=Path(name).parent)
+    return replace(model, origin=replace(model.origin, paths=(os.path.realpath(name), *model.origin.paths)))
 
 
 def loads(
@@ -64,8 +66,11 @@ def loads(
 
 
 def rebuild(origin: Origin) -> Model:
-    """Build a model again from what it kept, without touching any file."""
-    return build(origin, Tables(None, origin.tables))
+    """Build a model again from what it kept, without reading any file. Those that are still there stay protected."""
+    if not os.path.isfile(origin.file):
+        return build(origin, Tables(None, origin.tables))
+    origin = replace(origin, paths=(os.path.realpath(origin.file),))
+    return build(origin, Tables(Path(origin.file).parent, origin.tables))
 
 
 def _expect(value: object, kind: Any, what: str, remedy: str | None = None) -> None:

@@ -24,6 +24,7 @@ from .space import Space
 from .syntax import parse
 from .tables import Tables
 from .values import is_constant
+from .weights import missed_steps
 
 _DECLARING = ("param", "definition", "domain", "sites", "signals")
 _ONCE = ("domain", "step", "horizon", "basis", "tolerance", "minimize")
@@ -68,7 +69,7 @@ def build(origin: Origin, tables: Tables) -> Model:
 
     params = {name: plain(value) for name, value in values.items() if evaluator.scope.kind(name) == "param"}
     model = Model(
-        origin=replace(origin, tables=tables.known),
+        origin=replace(origin, tables=tables.known, paths=(*origin.paths, *_loaded(statements, overrides, tables))),
         params={name: float(value) if is_constant(value) else value for name, value in params.items()},
         domain=domain,
         signals=signals,
@@ -94,7 +95,7 @@ def build(origin: Origin, tables: Tables) -> Model:
     check_signals(model, report)
     probe(model, report)
     report.close()
-    return model
+    return replace(model, warnings=(*model.warnings, *missed_steps(model)))
 
 
 def _statements(origin: Origin, report: Report) -> dict[str, list[Node]]:
@@ -136,6 +137,14 @@ def _overrides(given: Mapping[str, Any], params: Sequence[Node], report: Report)
                     ModelError(f"the value for '{name}' must be one expression", help=f"for example: {name}=0.5")
                 )
     return overrides
+
+
+def _loaded(statements: Mapping[str, list[Node]], overrides: Mapping[str, Any], tables: Tables) -> list[str]:
+    """The paths of the files that the model names. One that an override passes over will be read by the next run."""
+    trees = [*(node for nodes in statements.values() for node in nodes), *overrides.values()]
+    calls = (node for tree in trees if isinstance(tree, Node) for node in tree.walk() if node.kind == "call")
+    files = (call.parts[1] for call in calls if call.parts[0].name.lower() == "load" and len(call.parts) > 1)
+    return tables.paths(file.words[0] for file in files if file.kind == "string")
 
 
 def _declare(evaluator: Evaluator, statements: Mapping[str, list[Node]], overrides: Mapping[str, Any]) -> Domain | None:

@@ -137,13 +137,15 @@ class Structure:
 class Origin:
     """Enough to build the model again: its text, the caller's parameters, and the tables that it loaded, by name.
 
-    A parameter is a string (an expression of the language), a number, or a dense or sparse array.
+    A parameter is a string (an expression of the language), a number, or a dense or sparse array. `paths` are the
+    real paths of the model's file and of those that it loads, which nothing may write over.
     """
 
     file: str
     text: str
     overrides: Mapping[str, Any]
     tables: Mapping[str, Any]
+    paths: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

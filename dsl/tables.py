@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,23 +24,28 @@ _TEXT = {**dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), read_rows), ".mtx": r
 
 
 class Tables:
-    """Reads each table once and keeps it. Without a folder to look in, only what it was given can be loaded."""
+    """Reads each table once and keeps it. If it is given the `known` ones, it reads no file."""
 
     def __init__(self, folder: Path | None, known: Mapping[str, Any] | None = None) -> None:
-        self.folder = folder
+        self.folder, self._reads = folder, known is None
         self.known = dict(known or {})
+
+    def paths(self, files: Iterable[str]) -> list[str]:
+        """The real paths of those of the files that exist."""
+        found = (_locate(self.folder, file) for file in files if self.folder is not None)
+        return [os.path.realpath(path) for path in found if os.path.exists(path)]
 
     def load(self, file: str, variable: str | None = None) -> Any:
         key = file if variable is None else f"{file}:{variable}"
         if key not in self.known:
-            if self.folder is None:
+            if self.folder is None or not self._reads:
                 raise ModelError(f"the table '{key}' was not kept with the model")
             what = f"'{file}'" if variable is None else f"{variable} in '{file}'"
             self.known[key] = as_numbers(self._read(self.folder, file, variable), what)
         return self.known[key]
 
     def _read(self, folder: Path, file: str, variable: str | None) -> Any:
-        path = locate(folder, file)
+        path = _locate(folder, file)
         suffix = path.suffix.lower()
         if suffix not in (*_TEXT, *_BINARY):
             raise ModelError(
@@ -62,7 +67,7 @@ class Tables:
             ) from None
 
 
-def locate(folder: Path, file: str) -> Path:
+def _locate(folder: Path, file: str) -> Path:
     """The file that `load` means. A model that was written on Windows may have backslashes in the name."""
     paths = [folder / file, folder / file.replace("\\", "/")]
     return next((path for path in paths if os.path.exists(path)), paths[0])

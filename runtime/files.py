@@ -1,9 +1,10 @@
-"""Atomic writes: a file is either as it was, or whole."""
+"""Safe writes: a file is either as it was or whole, and is never one that the model reads."""
 
 from __future__ import annotations
 
 import contextlib
 import errno
+import itertools
 import os
 import secrets
 import shutil
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..dsl.errors import Error
+from ..dsl.model import Model
 
 
 @contextlib.contextmanager
@@ -70,6 +72,16 @@ def check_writable(folder: Path, targets: Iterable[Path]) -> None:
         raise Error(f"cannot write to {folder}: {os.strerror(errno.EACCES if nearest.is_dir() else errno.ENOTDIR)}")
     for target in filter(os.path.isdir, targets):
         raise Error(f"cannot write {target}: {os.strerror(errno.EISDIR)}")
+
+
+def check_not_read(model: Model, targets: Iterable[Path], remedy: str = "choose another name or folder") -> None:
+    """Refuse to write over the model's own file or one of its tables, under any name or link."""
+    for target, source in itertools.product(targets, model.origin.paths):
+        with contextlib.suppress(OSError, ValueError):  # one of them is not there
+            # The real path first, since new/../A.npz names nothing until the write has made the folder.
+            if os.path.samefile(os.path.realpath(target), source):
+                alias = "" if os.path.abspath(target) == source else f", as {source}"
+                raise Error(f"will not write over {target}: the model reads that file{alias}", help=remedy)
 
 
 @contextlib.contextmanager

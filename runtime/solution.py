@@ -6,6 +6,7 @@ import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from ..compiler.bases.choice import Spaces
@@ -18,6 +19,7 @@ from .arguments import file_path, whole_number
 from .certificate import Certificate
 from .controller import Controller
 from .convergence import Simulation
+from .files import check_not_read
 from .laws import gains_of
 from .maps import Maps, OpenLoop
 from .montecarlo import MonteCarlo, monte_carlo
@@ -168,19 +170,23 @@ class Solution:
         """A picture of the response at each step, with the actuators coloured by effort; saved if there is a path."""
         from .plots import plot_solution
 
-        return plot_solution(self, None if path is None else file_path(path))
+        return plot_solution(self, None if path is None else self._target(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its data and the maps to one file, which `load_solution` reads in any later release."""
         from .storage.saved import save
 
-        save(self, file_path(path))
+        save(self, self._target(path))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the plant's matrices and the closed-loop maps to a .npz or a .mat file, for other programs."""
         from .storage.export import export
 
-        export(self, file_path(path))
+        export(self, self._target(path))
+
+    def _target(self, path: str | os.PathLike[str]) -> Path:
+        check_not_read(self.model, [target := file_path(path)])
+        return target
 
     def _steps(self, steps: int | None) -> int:
         steps = self.model.horizon if steps is None else whole_number(steps, "steps", 1)
