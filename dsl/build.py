@@ -51,15 +51,14 @@ def build(origin: Origin, tables: Tables) -> Model:
                 results.append(read(evaluator, node))
         return results
 
+    steps, horizons = each("step", settings.step), each("horizon", settings.horizon)
+    if horizons:
+        evaluator.space.duration = horizons[0][0] * (steps[0].length if steps else 1.0)
     balances = each("equation", balance)
     # An equation that failed might have been the one for any signal.
     equations = _equations(evaluator, signals, balances, complete=len(balances) == len(statements["equation"]))
     faces = [face for found in each("boundary", boundaries) for face in found]
-    steps, horizons, bases = (
-        each("step", settings.step),
-        each("horizon", settings.horizon),
-        each("basis", settings.basis),
-    )
+    bases = each("basis", settings.basis)
     tolerances = each("tolerance", settings.tolerance)
     objectives = each("minimize", lambda evaluator, node: measures.objective(evaluator, settings.only_part(node)))
     constraints = each("constraint", lambda evaluator, node: measures.constraint(evaluator, settings.only_part(node)))

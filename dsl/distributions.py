@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from .errors import ModelError, Unsupported
-from .expressions import Array, Expr, Nearest, evaluate, switches
+from .expressions import TIME, Array, Expr, Nearest, evaluate, switches
 from .space import Space, Variable, unwrap
 from .values import check_formulas, settle
 
@@ -73,27 +73,53 @@ def scatter(count: int, dimension: int) -> Array:
 def _continuous(space: Space, expression: Expr, symbol: Expr) -> bool:
     """Whether the expression has one value on both sides of each switch. A switch that is not found counts against."""
     symbols = sorted(expression.free_symbols, key=str)
-    reach = 2 * float(np.abs(space.domain.box).max()) if space.kind else 100.0
-    # Rays out of the origin cross the edge of even a small support, since every difference z − c starts at zero.
-    radii = reach * np.geomspace(1e-7, 1, 200)
-    rays = (2 * scatter(32, len(symbols)) - 1)[:, None, :] * np.concatenate([-radii[::-1], radii])[:, None]
-    values = evaluate(expression, _columns(symbols, rays))
-    size = np.abs(values[np.isfinite(values)]).max(initial=0)
     seams = set(switches(sp.Add(*(Nearest(*n.args) for n in expression.atoms(Nearest)))))
+    bundles = _rays(space, symbols)
     for switch in switches(expression):
         if switch in seams or not switch.has(symbol):
             continue
-        signs = evaluate(switch, _columns(symbols, rays)) > 0
-        ray, step = np.nonzero(signs[:, 1:] != signs[:, :-1])
-        near, far = rays[ray, step], rays[ray, step + 1]
-        for _ in range(30):
+        jumps = np.concatenate([_jumps(expression, switch, symbols, rays) for rays in bundles])
+        if not len(jumps) or jumps.any():
+            return False
+    return True
+
+
+def _rays(space: Space, symbols: Sequence[Expr]) -> list[Array]:
+    """Bundles of rays, [ray, point, symbol]: one out of the origin, and one in the model's own places and times.
+
+    Rays out of a point cross the edge of even a small support, since every difference z − c starts at zero.
+    """
+    radii = np.geomspace(1e-7, 1, 200)
+    unit = (2 * scatter(32, len(symbols)) - 1)[:, None, :] * np.concatenate([-radii[::-1], radii])[:, None]
+    central = unit * (2 * float(np.abs(space.domain.box).max()) if space.kind else 100.0)
+    own = central.copy()
+    for k, symbol in enumerate(symbols):
+        if symbol == TIME:
+            own[..., k] = space.duration * np.clip(np.linspace(0, 1, len(unit))[:, None] + unit[..., k], 0, 1)
+        elif space.kind and symbol in space.owners and symbol in space.owners[symbol].symbols:
+            low, high = space.domain.box[space.owners[symbol].symbols.index(symbol)]
+            if not low <= 0 <= high:
+                own[..., k] = np.clip(0, low, high) + 2 * (high - low) * unit[..., k]
+    return [central] if np.array_equal(own, central) else [central, own]
+
+
+def _jumps(expression: Expr, switch: Expr, symbols: Sequence[Expr], rays: Array) -> Array:
+    """For each place where a ray crosses the switch, whether the expression jumps there."""
+    values = evaluate(expression, _columns(symbols, rays))
+    size = np.abs(values[np.isfinite(values)]).max(initial=0)
+    signs = evaluate(switch, _columns(symbols, rays)) > 0
+    ray, step = np.nonzero(signs[:, 1:] != signs[:, :-1])
+    near, far = rays[ray, step], rays[ray, step + 1]
+    persists = np.ones(len(ray), dtype=bool)
+    # A jump shows at both depths. The first is too coarse far from the origin, and the second may show only round-off.
+    for halvings in (30, 15):
+        for _ in range(halvings):
             middle = (near + far) / 2
             same = ((evaluate(switch, _columns(symbols, middle)) > 0) == signs[ray, step])[:, None]
             near, far = np.where(same, middle, near), np.where(same, far, middle)
         gap = evaluate(expression, _columns(symbols, near)) - evaluate(expression, _columns(symbols, far))
-        if not len(ray) or (np.abs(gap) > 1e-6 * size).any():
-            return False
-    return True
+        persists &= np.abs(gap) > 1e-6 * size
+    return persists
 
 
 def _columns(symbols: Sequence[Expr], points: Array) -> Mapping[Expr, Array]:
