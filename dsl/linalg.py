@@ -130,7 +130,7 @@ def _symmetric_root(Q: Array) -> Array:
     # Column j is row j of G, rotated, and errs in proportion to it. So each pair is taken from its smaller column.
     root = U @ (G @ V).T
     rank = np.argsort(np.argsort(diagonal))
-    return np.where(rank <= rank[:, None], root, root.T)
+    return np.asarray(np.where(rank <= rank[:, None], root, root.T))
 
 
 def _general_root(A: Array) -> Array:
@@ -164,7 +164,7 @@ def _denman_beavers(A: Array) -> Array | None:
         has_settled = np.abs((Y * Z.T).sum(axis=1) - 1).max() < 1e-10  # the diagonal of Y Z has no units
         Y, Z = (Y + Z_inverse) / 2, (Z + Y_inverse) / 2
         if has_settled:
-            return Y
+            return np.asarray(Y)
     return None
 
 

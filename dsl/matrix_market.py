@@ -85,7 +85,7 @@ def _numbers(lines: list[Line], file: str, width: int) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of a matrix with no entries
             table = np.loadtxt([line.translate(exponents) for _, line in lines], comments=None, ndmin=2)
-        return table.reshape(len(lines), width)
+        return np.asarray(table.reshape(len(lines), width))
     except ValueError:
         if len(lines) == 1:
             raise ModelError(
@@ -106,4 +106,4 @@ def _places(indices: Array, shape: tuple[int, int], lines: list[Line], file: str
             f"({indices[k, 0]:.12g}, {indices[k, 1]:.12g})",
             help="rows and columns count from 1 in this format",
         )
-    return indices.T.astype(int) - 1
+    return np.asarray(indices.T - 1, dtype=int)

@@ -40,7 +40,7 @@ class Slips:
                 f"{name} works entry by entry, and its result acts as a matrix; {_MEANT[name]} is {name}m",
                 span,
                 f"write {name}m(...){'' if is_numeric(matrix) else ' of a constant matrix'}; "
-                f"if entry by entry is meant, say so with ones({size}, {size}) * {name}(...)",
+                f"if entry by entry is meant, say so with (ones({size}, {size}) * {name}(...))",
             )
             self._mark(result, {_Slip(notice)})
         elif name == "sqrtm" and not is_symmetric(matrix):

@@ -190,7 +190,13 @@ def test_a_slip_that_acts_as_a_matrix_draws_one_warning(lines, wording):
 
 @pytest.mark.parametrize(
     "measured",
-    ["sqrt(diag(diag(Q))) @ x", "sqrt(diag(Q)) * x", "sqrt(Q)[0, 1] * x", "ones(2, 2) * sqrt(Q) @ x", "exp(Q[0]) @ x"],
+    [
+        "sqrt(diag(diag(Q))) @ x",
+        "sqrt(diag(Q)) * x",
+        "sqrt(Q)[0, 1] * x",
+        "(ones(2, 2) * sqrt(Q)) @ x",
+        "exp(Q[0]) @ x",
+    ],
 )
 def test_entries_that_are_meant_draw_none(measured):
     assert not evosls.loads(f"{PLANT}minimize h2({measured})").warnings
