@@ -33,7 +33,7 @@ def certify(realization: Realization, optimum: Optimum) -> tuple[Certificate, li
         return Uncertified(
             f"the result fails its certificate, so it is not given: {what}",
             program.model.objective.span,
-            "the problem is too ill-conditioned for this route; try another back end, horizon or step",
+            "the problem may be ill-conditioned, as when inputs cost next to nothing, or a response must end very soon",
         )
 
     if not evidence.slp_miss <= measures.AGREEMENT:
