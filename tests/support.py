@@ -12,6 +12,7 @@ from evosls.compiler.resolution import first_resolution
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
+MODELS = ROOT / "tests" / "models"
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*.sls"))
 
 
