@@ -39,6 +39,19 @@ def orders(model: Model, axis: int) -> dict[str, int]:
     return highest
 
 
+def diffuses(model: Model) -> bool:
+    """Whether the highest derivative in the equation of each differentiated field is an even one of that field.
+
+    Fine detail then dies where it arises, and neither travels nor rings.
+    """
+    highest: dict[str, tuple[int, bool]] = {}
+    for target, term in local_terms(model):
+        highest[target] = max(highest.get(target, (0, True)), (order(term), target == term.signal))
+    return all(own and count % 2 == 0 for count, own in highest.values() if count) and all(
+        highest.get(term.signal, (0, True))[0] for _, term in local_terms(model) if order(term)
+    )
+
+
 def unrolled(term: Term) -> Iterator[tuple[Primitive, float]]:
     """The chain with its derivatives taken one at a time, each with the side from which it reads across an edge.
 

@@ -26,6 +26,9 @@ class Generator:
         self.model, self.grid, self.operators = model, grid, Operators(grid)
         self.shapes = {s.name: grid.shape if s.size is None else (s.size,) for s in model.named("state")}
         self.size = sum(math.prod(shape) for shape in self.shapes.values())
+        terms = [term for part in (*model.dynamics, *model.boundaries) for term in part.terms]
+        self.drifts = any(term.varies_in_time for term in terms if term.signal in self.shapes)
+        self.times = grid.scene.times if self.drifts else (0.0,)  # enough to see what the state's part does
         self.faces = [
             Face(model, self.operators, line, axis, side)
             for axis, line in enumerate(grid.axes)
@@ -58,6 +61,10 @@ class Generator:
     def __call__(self, rows: Array, time: float) -> Array:
         """The part of the right-hand side that comes from the state."""
         return self.rate(self.unpack(rows), time, len(rows))
+
+    def matrix(self, time: float) -> Array:
+        """The same as a dense matrix."""
+        return self(np.eye(self.size), time).T
 
     def rate(self, values: Values, time: float, batch: int) -> Array:
         """The right-hand side, packed, with its diracs as samples."""

@@ -1,121 +1,24 @@
-"""Forms of the generator in which functions of it are cheap: one dense block, or a small block for each mode."""
+"""Fields on a tensor grid in the modes of its axes, where the generator is a small block for each mode."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from functools import reduce
 
 import numpy as np
 
-from ...dsl.errors import NotConverged
 from ...dsl.expressions import Array
 from ...dsl.model import Model
-from ...dsl.terms import Matrix, Scale
+from .assembly import chunks
 from .axes import Uniform, along, upright
 from .chains import is_local, local_terms, order
+from .forms import Blocks, Map
 from .generator import Generator
 from .grid import Grid
+from .scaling import Groups, relative
 
-Map: TypeAlias = Callable[[Array], Array]
-
-SMALL = 500
-LARGEST_DENSE = 2500
 WORST_CONDITION = 1e6  # of the eigenvectors of one axis
-
-
-class Form:
-    """The generator at one time, or an approximation of it for a preconditioner. The crudest is zero."""
-
-    def resolvent(self, shift: complex) -> Map:
-        """The inverse of I - shift A."""
-        return lambda rows: rows
-
-    def frequency(self, length: float) -> float:
-        """An oscillation that outlives a step of this length, and that a time integrator must not overlook."""
-        return 0.0
-
-
-class Blocks(Form):
-    """A stack of square blocks, in coordinates that `function` enters and leaves."""
-
-    blocks: Array
-
-    def function(self, blocks: Array) -> Map:
-        raise NotImplementedError
-
-    def resolvent(self, shift: complex) -> Map:
-        shifted = np.eye(self.blocks.shape[-1]) - shift * self.blocks
-        return self.function(1 / shifted if shifted.shape[-1] == 1 else np.linalg.inv(shifted))
-
-    def flow(self, length: float) -> tuple[Map, Map]:
-        """exp(length A) and the integral of exp(s A) up to that length."""
-        if self.blocks.shape[-1] == 1:
-            z = length * self.blocks
-            integral = length * np.divide(np.expm1(z), z, out=np.ones_like(z), where=z != 0)
-            return self.function(np.exp(z)), self.function(integral)
-        # Scaling and squaring of exp - I, which keeps the slow modes' digits however stiff the others are.
-        identity = np.eye(self.blocks.shape[-1])
-        doublings = max(0, math.ceil(math.log2(length * np.abs(self.blocks).sum(axis=-1).max() + 1e-300)) + 4)
-        small, integral = self.blocks * (length / 2**doublings), identity
-        for power in range(9, 1, -1):
-            integral = identity + small @ integral / power
-        growth, integral = small @ integral, integral * (length / 2**doublings)
-        for _ in range(doublings):
-            growth[np.abs(growth) < 1e-100] = integral[np.abs(integral) < 1e-100] = 0  # denormals are very slow
-            growth, integral = 2 * growth + growth @ growth, 2 * integral + growth @ integral
-        return self.function(identity + growth), self.function(integral)
-
-    def _frequencies(self, length: float) -> Array:
-        rates = self.blocks.ravel() if self.blocks.shape[-1] == 1 else np.linalg.eigvals(self.blocks).ravel()
-        return np.sort(np.append(rates.imag[(rates.real * length > -15) & (rates.imag * length > 1e-6)], 0.0))
-
-    def frequency(self, length: float) -> float:
-        # The spectrum of a field has no gaps: whoever follows its first few modes finds out about the next.
-        return float(self._frequencies(length)[:5][-1])
-
-
-class Dense(Blocks):
-    def __init__(self, generator: Generator, time: float) -> None:
-        self.blocks, self.finite = generator(np.eye(generator.size), time).T, not generator.grid.axes
-
-    def function(self, blocks: Array) -> Map:
-        return lambda rows: rows @ blocks.T
-
-    def frequency(self, length: float) -> float:
-        return float(self._frequencies(length)[-1]) if self.finite else super().frequency(length)
-
-
-class Sparse(Form):
-    """The matrix of a model without fields."""
-
-    def __init__(self, generator: Generator, time: float) -> None:
-        from scipy import sparse
-
-        identity = sparse.eye_array(generator.size, format="csr")
-        self.matrix: Any = 0 * identity
-        picks = {name: identity[at[0]] for name, at in generator.unpack(np.arange(generator.size)[None]).items()}
-        for equation in generator.model.dynamics:
-            for term in (term for term in equation.terms if term.signal in picks):
-                block = picks[term.signal]
-                for primitive in term.chain:
-                    if isinstance(primitive, Matrix):
-                        block = primitive.entries @ block
-                    elif isinstance(primitive, Scale):
-                        block = block * float(generator.operators.samples(primitive, time))
-                self.matrix = self.matrix + picks[equation.target].T @ block
-
-    def resolvent(self, shift: complex) -> Map:
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
-
-        factors = splu(sparse.csc_array(sparse.eye_array(self.matrix.shape[0]) - shift * self.matrix))
-        return lambda rows: factors.solve(rows.T).T
-
-    def frequency(self, length: float) -> float:
-        # Opposite signs across the diagonal make an oscillator, whatever the units of its two states.
-        return math.sqrt(max(-self.matrix.multiply(self.matrix.T).min(), 0.0))
 
 
 class Separated(Blocks):
@@ -129,7 +32,7 @@ class Separated(Blocks):
         def along_only(kept: int | None) -> Array:
             axes = tuple(a if i == kept else Uniform(a.low, a.high, "periodic", 1) for i, a in enumerate(grid.axes))
             thin = Grid(axes, grid.scene)
-            return Dense(Generator(model, thin), time).blocks.reshape(count, thin.size, count, thin.size).swapaxes(1, 2)
+            return Generator(model, thin).matrix(time).reshape(count, thin.size, count, thin.size).swapaxes(1, 2)
 
         centre = along_only(None)
         self.blocks = centre[:, :, 0, 0]
@@ -171,16 +74,61 @@ class Separated(Blocks):
 
         return apply
 
-    def is_exact(self, time: float) -> bool:
-        if len(self.names) < len(self.generator.shapes):
-            return False
-        # On the grid's own scale the highest derivative hides every other term, so the test is on a resolvent.
-        step = self.generator.model.step
-        shift = 0.37 * (step.length if step else 1.0)
-        resolvent = self.resolvent(shift)
-        smooth = resolvent(resolvent(np.random.default_rng(0).standard_normal((1, self.generator.size)))).real
-        again = resolvent(smooth - shift * self.generator(smooth, time)).real
-        return bool(np.abs(again - smooth).max() <= 1e-9 * np.abs(smooth).max())
+
+class Layered(Blocks):
+    """Fields whose coefficients vary along one axis only, as in a laminate.
+
+    The other axes keep the modes of `Separated`. Each of those gets a dense block, of side fields × nodes, along the
+    axis that is left: the matrix decomposition of Buzbee, Golub and Nielson (1970).
+    """
+
+    def __init__(self, separated: Separated, axis: int, time: float) -> None:
+        self.separated, self.generator, self.axis = separated, separated.generator, axis
+        self.bases = {other: bases for other, bases in enumerate(separated.bases) if other != axis}
+        shape = self.generator.grid.shape
+        side, modes = len(separated.names) * shape[axis], math.prod(shape) // shape[axis]
+        # The modes do not mix, so one probe that holds them all gives a column of every block.
+        columns = []
+        for chunk in chunks(side, self.generator.size):
+            probes = self._from_modes(np.broadcast_to(np.eye(side)[:, chunk], (modes, side, len(chunk))))
+            columns.append(self._to_modes(self.generator(probes.real, time)))
+        self.blocks = np.concatenate(columns, axis=-1)
+
+    def _transform(self, fields: Array, inverse: bool) -> Array:
+        """Batch × fields × the grid, into the modes or out of them."""
+        parts = [
+            reduce(lambda x, axis: along(self.bases[axis][field][inverse], x, axis + 1), self.bases, fields[:, field])
+            for field in range(fields.shape[1])
+        ]
+        return np.stack(parts, axis=1)
+
+    def _to_modes(self, rows: Array) -> Array:
+        """Batch × packed states to modes × side × batch."""
+        fields = self._transform(rows.reshape(len(rows), -1, *self.generator.grid.shape), True)
+        side = fields.shape[1] * fields.shape[self.axis + 2]
+        return np.moveaxis(fields, (1, self.axis + 2, 0), (-3, -2, -1)).reshape(-1, side, len(rows))
+
+    def _from_modes(self, modes: Array) -> Array:
+        shape, batch = self.generator.grid.shape, modes.shape[-1]
+        fields = modes.reshape(*(shape[other] for other in self.bases), -1, shape[self.axis], batch)
+        return self._transform(np.moveaxis(fields, (-3, -2, -1), (1, self.axis + 2, 0)), False).reshape(batch, -1)
+
+    def function(self, blocks: Array) -> Map:
+        return lambda rows: self._from_modes(blocks @ self._to_modes(rows))
+
+
+def is_exact(form: Blocks, generator: Generator, time: float) -> bool:
+    """Whether a form in modes is the generator itself, rather than an approximation."""
+    groups, step = Groups(generator), generator.model.step
+    if not groups.is_field.all():
+        return False
+    # On the grid's own scale the highest derivative hides every other term, so the test is on a resolvent.
+    length = step.length if step else 1.0
+    resolvent = form.resolvent(0.37 * length)
+    smooth = resolvent(resolvent(groups.noise(np.arange(len(groups.counts))))).real
+    missed = resolvent(smooth - 0.37 * length * generator(smooth, time)).real - smooth
+    sizes = groups.sizes(smooth, length)
+    return bool(np.linalg.norm(relative(missed, sizes), axis=1).max() <= 1e-9)
 
 
 def _differential_part(model: Model) -> Model:
@@ -207,18 +155,3 @@ def _eigenvectors(matrix: Array, weights: Array) -> tuple[Array, Array]:
             return modes / root[:, None], np.linalg.inv(modes) * root
     modes = np.linalg.eigh(balanced + balanced.T)[1]
     return modes / root[:, None], modes.T * root
-
-
-def choose_form(generator: Generator, time: float) -> tuple[Form, bool]:
-    """The best form that is affordable, and whether it is the generator itself rather than an approximation."""
-    dimensions, model = len(generator.grid.axes), generator.model
-    differential = any(order(term) for _, term in local_terms(model))
-    if dimensions > 1 and differential:
-        separated = Separated(generator, time)
-        if (exact := separated.is_exact(time)) or generator.size > SMALL:
-            return separated, exact
-    if generator.size <= (LARGEST_DENSE if differential else SMALL):
-        return Dense(generator, time), True
-    if differential:
-        raise NotConverged(f"the simulator would need a dense matrix of side {generator.size}", model.dynamics[0].span)
-    return (Form(), False) if dimensions else (Sparse(generator, time), True)

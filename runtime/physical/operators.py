@@ -33,6 +33,7 @@ from .shapes import Translates
 Values: TypeAlias = Mapping[str, Array]
 T = TypeVar("T")
 
+FULL = 0.25  # the share of nonzero entries at which dense arithmetic is faster
 MOMENTS = 6  # how many times are remembered: one implicit step returns to each of its stages
 
 
@@ -105,8 +106,8 @@ class Operators:
         match primitive:
             case Scale() | Multiply():
                 return np.asarray(value * self.samples(primitive, time))
-            case Matrix(entries):
-                return np.asarray(entries @ value.T).T
+            case Matrix():
+                return np.asarray(self._built(_entries, primitive, time) @ value.T).T
             case Differentiate(axis, order):
                 for _ in range(order):
                     value = grid.axes[axis].differentiate(value, axis + 1, side)
@@ -167,9 +168,13 @@ class Operators:
             case Sense(profile, centres):
                 places = points[:, None] if centres is None else self._differences(points, centres)
                 return strengths @ self._at(profile, places, time), None
-            case Evaluate(places) if (np.abs(self._differences(points, places)).max(axis=-1) < 1e-12).any():
+            case Evaluate(places) if self._coincide(points, places):
                 raise Unsupported("this reads a field at the very point where it holds a dirac", term.span)
         return None, None
+
+    def _coincide(self, points: Array, others: Array) -> bool:
+        lengths = np.array([axis.length for axis in self.grid.axes])
+        return bool((np.abs(self._differences(points, others) / lengths).max(axis=-1) < 1e-12).any())
 
     def _differences(self, points: Array, centres: Array) -> Array:
         axes = enumerate(self.grid.axes)
@@ -181,6 +186,12 @@ class Operators:
         if not np.isfinite(values).all():
             raise NotFinite
         return values
+
+
+def _entries(primitive: Matrix, grid: Grid, time: float) -> Any:
+    """The matrix, dense if it is nearly full, as one is that has been divided by a mass matrix."""
+    entries = primitive.entries
+    return entries.toarray() if entries.nnz > FULL * entries.shape[0] * entries.shape[1] else entries
 
 
 def _samples(primitive: Primitive, grid: Grid, time: float) -> Array:

@@ -7,19 +7,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...dsl.errors import ModelError, NotConverged, Unsupported
+from ...dsl.errors import ModelError, Unsupported
 from ...dsl.expressions import Array
 from ...dsl.model import Model
 from ...dsl.terms import Linear, Term
 from .axes import Panels
-from .chains import local_terms, order
 from .generator import Generator
 from .operators import Masses, Values
 from .resolution import choose_grid
+from .stability import check_stability
 from .stepping import Stepper
 from .survey import Box
-
-NOISE_GAIN = 1e12  # rounding errors that grow this much reach the fourth digit
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +38,12 @@ class World:
     Signals are given by name, batch first, and a missing one is zero.
     """
 
-    def __init__(self, generator: Generator, level: int) -> None:
+    def __init__(self, generator: Generator, stepper: Stepper | None) -> None:
         self._generator, self._model, self._grid = generator, generator.model, generator.grid
-        self._stepper = Stepper(generator, self._model.step, level) if self._model.step else None
+        self._stepper = stepper
         self.axes = tuple(axis.nodes for axis in self._grid.axes)
         self.weights = tuple(axis.weights for axis in self._grid.axes)
         self.edges = tuple(axis.edges if isinstance(axis, Panels) else None for axis in self._grid.axes)
-        self._check_stability()
 
     def interpolation(self, axis: int, points: Array) -> Array:
         """The matrix from samples along an axis to values at points. Between its `edges`, if any, they are smooth."""
@@ -120,39 +117,12 @@ class World:
             span = next(equation.span for equation in self._model.dynamics if equation.target == name)
             raise Unsupported("the state would hold the derivative of a dirac, which has no finite norm", span)
         points = np.vstack([part.points for part in parts])
-        _, firsts, places = np.unique(points.round(12), axis=0, return_index=True, return_inverse=True)
+        low, high = np.array(self._grid.scene.box).T
+        shares = ((points - low) / (high - low)).round(12)
+        _, firsts, places = np.unique(shares, axis=0, return_index=True, return_inverse=True)
         strengths = np.zeros((len(parts[0].strengths), len(firsts)))
         np.add.at(strengths.T, places.ravel(), np.hstack([part.strengths for part in parts]).T)
         return points[firsts], strengths
-
-    def _check_stability(self) -> None:
-        """Refuse a grid on which noise of the size of rounding errors would swamp the solution within the horizon."""
-        model, generator, step = self._model, self._generator, self._model.step
-        if not any(order(term) for _, term in local_terms(model)):
-            return
-        explicit = step is None or step.scheme == "euler"
-        if not explicit and self._stepper and not self._stepper.flow:
-            return  # a trial would cost as much as the run; the comparison of levels is left to tell
-        rows, gain = np.random.default_rng(0).standard_normal((1, generator.size)), 1.0
-        with np.errstate(all="ignore"):
-            for t in range(model.horizon):
-                after = generator.pack(self.step(State(generator.unpack(rows)), {}, {}, t).values, 1)
-                size = float(np.abs(after).max())
-                rows, gain = after / size, gain * size
-                if not 1e-6 < gain < NOISE_GAIN:
-                    break
-        if gain < NOISE_GAIN:
-            return
-        fields = [x for name, x in generator.unpack(rows).items() if model.signals[name].size is None and x.any()]
-        # A plant may well be unstable; only growth on the scale of the grid is the grid's fault.
-        if not np.isfinite(rows).all() or any(
-            axis.roughness(x, index + 1) > 0.1 for x in fields for index, axis in enumerate(self._grid.axes)
-        ):
-            raise NotConverged(
-                "the finest ripples on the simulator's grid grow so fast that rounding errors would swamp the state",
-                step.span if step else model.dynamics[0].span,
-                "use the exact scheme or an implicit one" if step and explicit else None,
-            )
 
 
 def discretize(
@@ -163,4 +133,11 @@ def discretize(
     On an open domain the grid covers `region`, which must hold the response; the default is the model's box.
     `spacing` bounds the distance between evenly spaced nodes. Panels ignore it, since they can be interpolated.
     """
-    return World(Generator(model, choose_grid(model, level, region, spacing)), level)
+
+    def build(level: int) -> tuple[Generator, Stepper | None]:
+        generator = Generator(model, choose_grid(model, level, region, spacing))
+        return generator, Stepper(generator, model.step, level) if model.step else None
+
+    generator, stepper = build(level)
+    check_stability(generator, stepper, lambda: build(level + 1))
+    return World(generator, stepper)

@@ -1,0 +1,131 @@
+"""Whether a grid makes a plant grow that does not, or not that fast."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dsl.errors import NotConverged
+from ...dsl.expressions import Array
+from .chains import local_terms, order
+from .forms import Blocks, Dense, Sparse
+from .generator import Generator
+from .modes import Layered
+from .scaling import Groups
+from .stepping import Stepper
+
+NOISE_GAIN = 1e12  # rounding errors that grow this much reach the fourth digit
+SUSPECT_GAIN = 1e6  # errors of the grid that grow this much are as large as the state
+ROUGH = 0.1  # the share of the energy in the upper half of the frequencies that marks a ripple of the grid
+
+
+@dataclass(frozen=True)
+class Growth:
+    """What becomes of white noise over the horizon, or until it has grown by `NOISE_GAIN`."""
+
+    gain: float
+    rate: float  # the logarithm of the gain of one step, towards the end
+    rough: bool
+
+
+def check_stability(
+    generator: Generator, stepper: Stepper | None, finer: Callable[[], tuple[Generator, Stepper | None]]
+) -> None:
+    """Raise NotConverged if the grid has a mode that would swamp the solution within the horizon.
+
+    A plant may well be unstable. But then what grows is smooth, and grows as fast on the `finer` grid.
+    """
+    model, step = generator.model, generator.model.step
+    if not any(order(term) for _, term in local_terms(model)):
+        return
+    growth = _growth(generator, stepper)
+    if growth is None or growth.gain < SUSPECT_GAIN:
+        return
+    if step is None or step.scheme == "euler":
+        if growth.rough and growth.gain >= NOISE_GAIN:
+            raise NotConverged(
+                "the finest ripples on the simulator's grid grow so fast that rounding errors would swamp the state",
+                step.span if step else model.dynamics[0].span,
+                "use the exact scheme or an implicit one" if step else None,
+            )
+        return
+    if math.isfinite(growth.rate):
+        try:
+            again = _growth(*finer())
+        except NotConverged:  # there is no finer grid to ask
+            if not (growth.rough and growth.gain >= NOISE_GAIN):
+                return
+        else:
+            if again is not None and abs(again.rate - growth.rate) <= 0.2 * abs(growth.rate):
+                return
+    raise NotConverged(
+        "the simulator's grid has a mode whose growth depends on the grid, and it would swamp the state",
+        model.boundaries[0].span if model.boundaries else model.dynamics[0].span,
+        "check the signs of the highest derivatives and the boundary conditions; if the problem is well posed, "
+        "then the simulator's discretization of it is unstable",
+    )
+
+
+def _growth(generator: Generator, stepper: Stepper | None) -> Growth | None:
+    """The trial with white noise, or None where it is needless or would cost as much as the run."""
+    groups, horizon = Groups(generator), generator.model.horizon
+    with np.errstate(all="ignore"):
+        advance = _trial_step(generator, stepper)
+        if advance is None:
+            return None
+        # Each field is struck alone and watched alone, so that no ratio of two units passes for a gain.
+        fields = np.flatnonzero(groups.is_field)
+        rows, logs = groups.noise(fields), [np.zeros(len(fields))]
+        removed = np.zeros(len(fields))  # the logarithm of what the rows have been divided by
+        for t in range(horizon):
+            rows = advance(rows, t)
+            if not np.isfinite(rows).all():
+                return Growth(math.inf, math.inf, True)
+            peaks = np.maximum(np.abs(rows).max(axis=1), np.finfo(float).tiny)
+            rows, removed = rows / peaks[:, None], removed + np.log(peaks)
+            logs.append(removed + np.log(groups.norms(rows)[np.arange(len(fields)), fields]))
+            # Two steps at least, for the first also takes the noise down to its share in the mode that grows.
+            if t and not -math.log(SUSPECT_GAIN) < logs[-1].max() < math.log(NOISE_GAIN):
+                break
+    worst, half = int(logs[-1].argmax()), len(logs) // 2 if len(logs) > 2 else 0
+    rate = (logs[-1][worst] - logs[half][worst]) / (len(logs) - 1 - half)
+    if logs[-1][worst] < math.log(SUSPECT_GAIN):
+        return Growth(math.exp(logs[-1][worst]), float(rate), False)
+    grown = [x for name, x in generator.unpack(rows[[worst]]).items() if generator.model.signals[name].size is None]
+    axes = list(enumerate(generator.grid.axes, 1))
+    rough = any(axis.roughness(x, dimension) > ROUGH for x in grown if x.any() for dimension, axis in axes)
+    return Growth(math.exp(min(logs[-1][worst], 700)), float(rate), rough)
+
+
+def _trial_step(generator: Generator, stepper: Stepper | None) -> Callable[[Array, int], Array] | None:
+    """A step without inputs, if there is a cheap one."""
+    if stepper is None:
+        return lambda rows, t: generator(rows, t)
+    if stepper.step.scheme == "euler":
+        return lambda rows, t: stepper(rows, {}, t)
+    form, exact = stepper.solver.form(stepper.length / 2)
+    if isinstance(form, Dense) and _dissipates(generator, form.blocks, stepper.length):
+        return None
+    if stepper.step.scheme != "exact":
+        return (lambda rows, t: stepper(rows, {}, t)) if exact and not generator.drifts else None
+    # A frozen or separated generator has the highest derivatives and the boundary conditions of the true one.
+    blocks = form.separated if isinstance(form, Sparse | Layered) else form
+    if not isinstance(blocks, Blocks):
+        return None
+    exponential = blocks.flow(stepper.length)[0]
+    return lambda rows, t: exponential(rows).real
+
+
+def _dissipates(generator: Generator, matrix: Array, length: float) -> bool:
+    """Whether d‖x‖/dt ≤ σ ‖x‖ in L2, for a σ too small to matter: then σ − (A + A*) / 2 has a Cholesky factor."""
+    root = np.sqrt(Groups(generator).shares)
+    weighted = matrix * root[:, None] / root
+    allowed = math.log(SUSPECT_GAIN) / (length * generator.model.horizon)
+    try:
+        np.linalg.cholesky(allowed * np.eye(len(matrix)) - (weighted + weighted.T) / 2)
+    except np.linalg.LinAlgError:
+        return False
+    return True
