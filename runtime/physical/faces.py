@@ -168,17 +168,38 @@ class Face:
         shape = (len(self.entries), *self.shape)
         return np.moveaxis(gains, 0, -1).reshape(count, *shape), prescribed.T.reshape(shape)
 
+    def _units(self, weights: Array, speeds: Array) -> Array:
+        """A unit for each entry of the jets, in which the conditions and the speeds have entries near one.
+
+        Each field has one unit, each condition one, and the speeds share one. Their logarithms are fitted by least
+        squares (Curtis and Reid, 1972), so the scaled problem is the same whatever units the model is written in.
+        """
+        names, lengths = list(self.orders), np.array([self.line.length**-j for _, j in self.entries])
+        owners = np.array([names.index(name) for name, _ in self.entries])
+        unknown = np.eye(len(names) + len(weights) + 1)
+        fields, rows, speed = unknown[: len(names)], unknown[len(names) : -1], unknown[-1]
+        fits = [(0 * speed, 1.0)]
+        for row, field in np.ndindex(len(weights), len(names)):
+            fits.append((rows[row] - fields[field], np.abs(weights[row] * lengths)[owners == field].max()))
+        for (a, b), size in np.ndenumerate(np.abs(speeds)):
+            fits.append((speed + fields[names.index(self.carried[a])] - fields[names.index(self.carried[b])], size))
+        design, sizes = map(np.array, zip(*(fit for fit in fits if fit[1] > 0), strict=True))
+        return np.asarray(np.exp(np.linalg.lstsq(design, np.log(sizes))[0])[owners] * lengths)
+
     def _directions(self, weights: Array, speeds: Array) -> tuple[Array, Array]:
-        """At one point: a right inverse of the conditions, transposed, that keeps the energy estimate; its pivots."""
-        unit = dict(zip(self.entries, np.eye(len(self.entries)), strict=True))
-        scaled = weights / [self.line.length**j for _, j in self.entries]
-        sizes = np.abs(scaled).max(axis=1, keepdims=True)
+        """At one point: a right inverse of the conditions, transposed, that keeps the energy estimate.
+
+        Also which entries are prescribed.
+        """
+        unit, units = dict(zip(self.entries, np.eye(len(self.entries)), strict=True)), self._units(weights, speeds)
+        sizes = np.abs(weights * units).max(axis=1, keepdims=True)
         sizes[sizes == 0] = 1
+        scaled = weights * units / sizes
         pivots: list[Array] = []
         directions, taken = [], set()
 
         def admit(pivot: Array, direction: Array) -> bool:
-            rank = np.linalg.matrix_rank(scaled / sizes @ np.transpose([*pivots, pivot]), 1e-9) if len(scaled) else 0
+            rank = np.linalg.matrix_rank(scaled @ np.transpose([*pivots, pivot]), 1e-9) if len(scaled) else 0
             if rank > len(pivots):
                 pivots.append(pivot)
                 directions.append(direction)
@@ -190,9 +211,11 @@ class Face:
                 partner, even = self.orders[name] - 1 - j, self.orders[name] % 2 == 0
                 if (name, j) not in taken and paired == (even and (name, partner) in taken):
                     penalty = self._penalty(self.orders[name], j) if even and j < partner and not paired else 0.0
+                    penalty *= self.line.length ** (partner - j)
                     if admit(unit[name, j], unit[name, j] + penalty * unit[name, partner]):
                         taken.add((name, j))
-        rates, waves = np.linalg.eig((2 * self.side - 1) * speeds)
+        own = units[[self.entries.index((name, 0)) for name in self.carried]]
+        rates, waves = np.linalg.eig((2 * self.side - 1) * speeds * own / own[:, None])
         slack = 1e-9 * np.abs(rates).max(initial=0)
         for index in np.argsort(-rates.real):
             if rates[index].real >= -slack:
@@ -201,11 +224,24 @@ class Face:
                     self._lacking()
         if not directions:
             return np.zeros_like(weights), np.zeros(len(self.entries), dtype=bool)
-        # Columns and rows are balanced first: penalties span many orders of magnitude.
-        response = weights / sizes @ np.transpose(directions)
+        # The columns are balanced first: penalties span many orders of magnitude.
+        response = scaled @ np.transpose(directions)
         norms = np.linalg.norm(response, axis=0)
         inverse = np.transpose(directions) / norms @ np.linalg.pinv(response / norms) / sizes.T
-        return inverse.T, np.any(pivots, axis=0)
+        return inverse.T * units, np.any(pivots, axis=0) | self._shared_fluxes(scaled, taken)
+
+    def _shared_fluxes(self, scaled: Array, taken: set[tuple[str, int]]) -> Array:
+        """The entries that a natural condition adds to the one that it corrects, as in EI y'' + c v'' = 0.
+
+        Such a condition is met by the jets. The flux through the face is then the one that it states only if all of
+        its terms read those jets. One that read the trace of its own argument would leave the difference, which
+        holds the jumps between panels, as a source of energy.
+        """
+        is_flux = np.array([2 * j >= self.orders[name] for name, j in self.entries])
+        is_free = np.array([(name, self.orders[name] - 1 - j) not in taken for name, j in self.entries])
+        held = np.abs(scaled) > 1e-9
+        natural = (held & is_flux & np.array([entry in taken for entry in self.entries])).any(axis=1)
+        return np.asarray(held[natural].any(axis=0) & is_flux & is_free)
 
     def _lacking(self) -> None:
         if self.model.step and self.model.domain:  # an explicit difference equation needs no condition

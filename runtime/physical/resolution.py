@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -11,7 +12,8 @@ from ...dsl.expressions import Array
 from ...dsl.model import Model
 from ...dsl.terms import Convolve, Impulse, Integrate, Multiply, Primitive, Scale, Sense, Shift, Spread
 from .axes import Axis, Panels, Uniform
-from .chains import local_terms, order
+from .chains import diffuses, local_terms, order
+from .grading import graded, needs
 from .grid import Grid, Scene
 from .kernels import fast_size
 from .survey import Box, Survey, distinct
@@ -32,6 +34,10 @@ BUDGET_KERNEL = 2000  # where the cost is that of filling a dense kernel matrix
 MOST_BREAKS = {1: 64, 2: 12, 3: 4}
 # A function with a kink converges slowly, but quadrature forgives it: stop at this multiple of what gives 1 %.
 PATIENCE = {1: 40.0, 2: 9.0, 3: 4.0}
+# Local refinement: the nodes on a panel, the error that they may leave, and the widest panel that counts as narrow.
+GRADED_ORDER = {1: 15, 2: 12, 3: 9}
+GRADED_TOLERANCE = {1: 1e-7, 2: 1e-5, 3: 1e-3}
+NARROW = {1: 1 / 25, 2: 1 / 12, 3: 1 / 8}  # of the axis
 
 
 def choose_grid(model: Model, level: int, region: Box | None, spacing: tuple[float, ...] | None) -> Grid:
@@ -77,6 +83,13 @@ class Demand:
         self.panels = (
             scene.kind == "bounded" or self.integrates or (self.solved and (scene.kind == "open" or self.kinked))
         )
+        # For each axis, the primitives that get short panels of their own rather than a fine grid everywhere.
+        self.local: list[dict[Primitive, Array]] = [{} for _ in range(self.dimension)]
+        carried = self.repeated or any(isinstance(primitive, Shift) for primitive in self.primitives)
+        if (self.panels or self.solved) and not carried:
+            for axis, primitive in itertools.product(range(self.dimension), shaped):
+                if (wanted := self._narrow(primitive, axis)) is not None:
+                    self.local[axis][primitive], self.panels = wanted, True
         if not self.panels and self.dimension == 1 and not self.repeated:
             # Panels resolve kinks exactly, but only the FFT can afford a long line.
             self.panels = self.kinked or any(isinstance(p, Convolve) and self._kinks(p, 0).size for p in shaped)
@@ -132,6 +145,31 @@ class Demand:
                 break
         return breaks, broken
 
+    def _narrow(self, primitive: Primitive, axis: int) -> Array | None:
+        """The needs of a primitive, if it has narrow features that stay in place and are few enough to pay."""
+        found, length = self.surveys[primitive], self.lengths[axis]
+        if not isinstance(primitive, Multiply | Spread | Sense):
+            return None
+        parts = [needs(s, axis, GRADED_ORDER[self.dimension], GRADED_TOLERANCE[self.dimension]) for s in found]
+        resolved = [part for part in parts if part is not None]
+        moves = any(not np.array_equal(survey.landmarks[axis], found[0].landmarks[axis]) for survey in found)
+        if len(resolved) < len(parts) or moves:
+            return None
+        wanted = np.vstack(resolved)
+        even = length / wanted[:, 2].min(initial=np.inf)  # the panels that it takes without grading
+        if even * NARROW[self.dimension] < 1:
+            return None
+        if not isinstance(primitive, Multiply) and primitive.centres is not None:
+            centres = np.unique(primitive.centres[:, axis])
+            if len(centres) > MOST_BREAKS[self.dimension] or primitive not in self.broken[axis]:
+                return None
+            wanted = (wanted + centres[:, None, None] * [1, 1, 0]).reshape(-1, 3)
+        if self.scene.kind == "periodic":
+            wanted = np.vstack([wanted + turn * length * np.array([1, 1, 0]) for turn in (-1, 0, 1)])
+        count = len(graded(np.array(self.scene.box[axis]), length, wanted)) - 1
+        affordable = BUDGET_PANELS[self.dimension] ** (1 / self.dimension) / GRADED_ORDER[self.dimension]
+        return wanted if count < even / (1.5 if count <= affordable else 4) else None
+
     def densities(self) -> Array:
         """Nodes per unit length at level 0."""
         bare, wanted = self._wanted()
@@ -146,7 +184,7 @@ class Demand:
         """The densities without which the grid would miss a shape, and those that resolve the model."""
         bare, wish = np.zeros(self.dimension), np.zeros((2, self.dimension))
         for primitive, found in self.surveys.items():
-            for axis in range(self.dimension):
+            for axis in (axis for axis in range(self.dimension) if primitive not in self.local[axis]):
                 broken = self.panels and primitive in self.broken[axis]
                 least, wanted = np.max([self._densities(survey, axis, broken) for survey in found], axis=0)
                 if isinstance(primitive, Convolve):  # a kernel must not slip between the nodes
@@ -174,6 +212,9 @@ class Demand:
             return np.asarray(min(FEWEST[self.dimension], 3 * ORDER) / self.lengths)
         driven = any(model.signals[t.signal].role != "state" for boundary in model.boundaries for t in boundary.terms)
         pointed = model.step is not None and any(isinstance(primitive, Impulse) for primitive in self.primitives)
+        # What a narrow source sets off is as sharp as it is, and only pure diffusion keeps that beside the source.
+        travels = not diffuses(model) or any(order(term) % 2 for _, term in local_terms(model))
+        pointed |= travels and any(isinstance(primitive, Spread) for local in self.local for primitive in local)
         rough = driven or pointed or (self.kinked and self.dimension == 1)
         least = (FEWEST_ROUGH if rough else FEWEST)[self.dimension] / self.lengths
         for target, term in local_terms(model) if model.step and (driven or pointed) else ():
@@ -197,6 +238,10 @@ class Demand:
         ends = np.concatenate([[low], inner[np.minimum(inner - low, high - inner) > 1e-8 * (high - low)], [high]])
         counts = np.ceil(np.diff(ends) * density / ORDER - 1e-9)
         nodes = max((np.diff(ends) * density / counts).max(), 9 if self.dimension < 3 else 6, 2 * self.order) * growth
+        if self.local[index]:
+            nodes = max(GRADED_ORDER[self.dimension], 2 * self.order)
+            ends = graded(ends, nodes / density, np.vstack(list(self.local[index].values())))
+            counts, nodes = np.ones(len(ends) - 1), nodes * growth
         if nodes > LARGEST_ORDER:
             splits = math.ceil(nodes / LARGEST_ORDER)
             counts, nodes = counts * splits, nodes / splits

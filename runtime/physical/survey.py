@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import TypeAlias
 
 import numpy as np
+import sympy as sp
 
 from ...dsl.expressions import TIME, Array, Expr, S, Z, evaluate, switches
 
@@ -16,6 +18,7 @@ Fixed: TypeAlias = tuple[tuple[Expr, float], ...]
 NEGLIGIBLE = 1e-16  # relative to the peak; repeated differentiation would find any coarser cut
 SCAN = {1: 4001, 2: 121, 3: 41}
 LINES = 12
+MOST_LANDMARKS = {1: 200, 2: 16, 3: 6}
 
 
 def crossings(function: Callable[[Array, Array], Array], count: int, scan: Array) -> tuple[Array, Array]:
@@ -50,13 +53,38 @@ class Survey:
         return np.where(np.isfinite(values), values, 0.0)
 
     @cached_property
+    def landmarks(self) -> list[Array]:
+        """For each axis, the places where a part of the formula that depends on that coordinate alone is zero.
+
+        A narrow feature is written as a function of (z − c) / width, so it is found there however narrow it is.
+        """
+        parts = {node for node in sp.preorder_traversal(self.expression) if node.is_Add or node.is_Symbol}
+        found = []
+        for variable, (low, high) in zip(self.variables, self.box, strict=True):
+            places = [np.zeros(0)]
+            for part in (part for part in parts if part.free_symbols - self.fixed.keys() == {variable}):
+                function = partial(self._of_one, part, variable)
+                places.append(crossings(function, 1, np.linspace(low, high, 257))[1])
+            found.append(distinct(np.concatenate(places), 1e-9 * (high - low))[: MOST_LANDMARKS[len(self.box)]])
+        return found
+
+    def _of_one(self, part: Expr, variable: Expr, rows: Array, places: Array) -> Array:
+        return evaluate(part, {**self.fixed, variable: places})
+
+    def _near_landmarks(self, axis: int, low: float, high: float) -> Array:
+        """Points for a scan of an interval that would otherwise step over a narrow feature."""
+        points = np.add.outer(self.landmarks[axis], (high - low) * np.array([-1e-4, 1e-8, 1e-4])).ravel()
+        return np.asarray(points[(low < points) & (points < high)])
+
+    @cached_property
     def support(self) -> Box:
         """A box outside which the expression is negligible."""
         count, scans = SCAN[len(self.box)], []
-        for low, high in self.box:
+        for axis, (low, high) in enumerate(self.box):
             # Shapes and kernels sit near the origin and may be tiny beside the box, so the scan crowds there.
             crowded = np.sinh(np.linspace(-8, 8, count // 2 | 1)) / np.sinh(8) * max(-low, high)
-            scans.append(np.union1d(np.linspace(low, high, count), crowded[(low < crowded) & (crowded < high)]))
+            crowded = np.append(crowded[(low < crowded) & (crowded < high)], self._near_landmarks(axis, low, high))
+            scans.append(np.union1d(np.linspace(low, high, count), crowded))
         size = np.abs(self._values(np.ix_(*scans)))
         if not size.any():
             return self.box
@@ -89,12 +117,23 @@ class Survey:
             [places + 0 * rows if other == axis else anchors[rows, other] for other in range(len(self.box))], expression
         )
 
+    def profiles(self, axis: int, places: Array) -> Array:
+        """The values at these places, on a new first axis of lines: through the anchors, and through the landmarks."""
+        marks = [
+            at if other != axis and len(at) else self._anchors[axis][:1, other]
+            for other, at in enumerate(self.landmarks)
+        ]
+        points = np.unique(np.vstack([self._anchors[axis], list(itertools.product(*marks))]), axis=0)
+        through = points.T.reshape(len(self.box), -1, *(1,) * places.ndim)
+        return self._values([places + 0 * at if other == axis else at for other, at in enumerate(through)])
+
     @cached_property
     def _crossings(self) -> list[tuple[Array, Array]]:
         found = []
         for axis, (low, high) in enumerate(self.support):
             margin, (first, last) = 0.013 * (high - low), self.box[axis]  # the support may end exactly at a kink
             scan = np.linspace(max(low - margin, first), min(high + margin, last), 4001 if len(self.box) == 1 else 201)
+            scan = np.union1d(scan, self._near_landmarks(axis, scan[0], scan[-1]))
             pairs = [(np.zeros(0, int), np.zeros(0))]
             for switch in switches(self.expression):
                 pairs.append(crossings(self._on_lines(axis, switch), len(self._anchors[axis]), scan))
@@ -109,6 +148,12 @@ class Survey:
         if len(self.box) == 1:
             return candidates
         return np.array([at for at in candidates if len(set(rows[np.abs(places - at) <= slack])) > 1])
+
+    def breaks_obliquely(self, axis: int) -> bool:
+        """Whether the expression also breaks along a curve, which no edge of a panel can follow."""
+        (low, high), places = self.support[axis], self._crossings[axis][1]
+        distances = np.abs(places[:, None] - self.kinks(axis)).min(axis=1, initial=np.inf)
+        return bool((distances > 1e-8 * (high - low)).any())
 
     @cached_property
     def jumps(self) -> bool:
