@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
 
 from ...dsl.expressions import TIME
 from ...dsl.model import Model
 from ...dsl.terms import Differentiate, Multiply, Primitive, Scale, Term, expressions_of
+
+# By axis: the derivatives that come before those of a term, and the order of the whole that they belong to.
+Within: TypeAlias = Mapping[int, tuple[int, int]]
 
 
 def varies(primitive: Primitive) -> bool:
@@ -52,7 +56,7 @@ def diffuses(model: Model) -> bool:
     )
 
 
-def unrolled(term: Term) -> Iterator[tuple[Primitive, float]]:
+def unrolled(term: Term, within: Within | None = None) -> Iterator[tuple[Primitive, float]]:
     """The chain with its derivatives taken one at a time, each with the side from which it reads across an edge.
 
     The first half read from the right and the last half from the left, so that an even derivative is a product
@@ -63,7 +67,28 @@ def unrolled(term: Term) -> Iterator[tuple[Primitive, float]]:
         if not isinstance(primitive, Differentiate):
             yield primitive, 0.0
             continue
+        before, whole = (within or {}).get(primitive.axis, (0, order(term, primitive.axis)))
         for _ in range(primitive.order):
-            balance = order(term, primitive.axis) - 1 - 2 * taken[primitive.axis]
+            balance = whole - 1 - 2 * (before + taken[primitive.axis])
             taken[primitive.axis] += 1
             yield Differentiate(primitive.axis, 1), float((balance > 0) - (balance < 0))
+
+
+def within(term: Term, model: Model, target: str | None = None) -> Within:
+    """The even derivative of the dynamics that the derivatives of a source or of a reading are a part of.
+
+    The curvature of a beam is the first half of its fourth derivative, and a bending moment enters through the second
+    half. If they read from other sides than those halves do, a jump of the moment leaves a spike in the curvature
+    that no refinement removes. `target` is the state that the term drives, if any.
+    """
+    found = {}
+    for axis in {p.axis for p in term.chain if isinstance(p, Differentiate)} if model.step else ():
+        count = order(term, axis)
+        if model.signals[term.signal].is_field_state:
+            before, whole = 0, orders(model, axis).get(term.signal, 0)
+        else:
+            whole = max((order(other, axis) for driven, other in local_terms(model) if driven == target), default=0)
+            before = whole - count
+        if whole % 2 == 0 and count <= whole:
+            found[axis] = before, whole
+    return found

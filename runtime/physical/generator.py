@@ -23,7 +23,7 @@ Steps: TypeAlias = list[tuple[Primitive, float]]
 
 class Generator:
     def __init__(self, model: Model, grid: Grid) -> None:
-        self.model, self.grid, self.operators = model, grid, Operators(grid)
+        self.model, self.grid, self.operators = model, grid, Operators(model, grid)
         self.shapes = {s.name: grid.shape if s.size is None else (s.size,) for s in model.named("state")}
         self.size = sum(math.prod(shape) for shape in self.shapes.values())
         terms = [term for part in (*model.dynamics, *model.boundaries) for term in part.terms]
@@ -80,7 +80,7 @@ class Generator:
         faces = [(face, face.traces(values, time)) for face in self.faces]
         regular, singular = {}, {}
         for target, (differential, others) in self._terms.items():
-            total, points = self.operators.total(others, values, time, masses)
+            total, points = self.operators.total(others, values, time, masses, target)
             for term, steps in differential:
                 if masses and term.signal in masses:
                     message = "the state would hold the derivative of a dirac, which has no finite norm"

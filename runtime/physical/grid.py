@@ -13,7 +13,7 @@ import numpy as np
 from ...dsl.errors import Span, Unsupported
 from ...dsl.expressions import TIME, Array, Expr, Z, evaluate, switches
 from ...dsl.terms import Convolve, Primitive, Sense, Spread, expressions_of
-from .axes import Axis
+from .axes import Axis, along
 from .survey import Box, Survey, surveys
 
 SUBSAMPLES = {1: 64, 2: 12, 3: 4}  # even, so that none falls on a singularity at the node
@@ -90,8 +90,11 @@ def sample(expression: Expr, cells: Sequence[Cells], time: float, jumps: bool) -
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """Where shapes are too narrow for the panels, they are sampled on a `finer` grid that subdivides them."""
+
     axes: tuple[Axis, ...]
     scene: Scene
+    finer: Grid | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -108,6 +111,25 @@ class Grid:
     def sample(self, primitive: Primitive, time: float) -> Array:
         cells = [Cells(axis.nodes, axis.walls[:-1], axis.weights) for axis in self.axes]
         return sample(expressions_of(primitive)[0], cells, time, self.scene.jumps(primitive))
+
+    @cached_property
+    def _prolongations(self) -> list[Array]:
+        assert self.finer is not None
+        return [axis.interpolation(fine.nodes) for axis, fine in zip(self.axes, self.finer.axes, strict=True)]
+
+    def prolong(self, values: Array) -> Array:
+        """A batch of fields, on the finer grid."""
+        for dimension, matrix in enumerate(self._prolongations, 1):
+            values = along(matrix, values, dimension)
+        return values
+
+    def restrict(self, values: Array) -> Array:
+        """The L2 projection of a batch of fields from the finer grid: the adjoint of `prolong`."""
+        assert self.finer is not None
+        values = values * self.finer.weights
+        for dimension, matrix in enumerate(self._prolongations, 1):
+            values = along(matrix.T, values, dimension)
+        return np.asarray(values / self.weights)
 
     def holds(self, points: Array) -> Array:
         return np.asarray(np.all([axis.holds(points[:, i]) for i, axis in enumerate(self.axes)], axis=0))

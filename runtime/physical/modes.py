@@ -153,5 +153,10 @@ def _eigenvectors(matrix: Array, weights: Array) -> tuple[Array, Array]:
         modes = np.linalg.eig(balanced)[1]
         if np.linalg.cond(modes) < WORST_CONDITION:
             return modes / root[:, None], np.linalg.inv(modes) * root
-    modes = np.linalg.eigh(balanced + balanced.T)[1]
+    # Short panels make the largest eigenvalue so large that its rounding would mix the slow modes. The inverse has
+    # the same modes, and with this shift it shares the loss of digits between the slow ones and the fast.
+    symmetric = balanced + balanced.T
+    shift = math.copysign(1e-5 * np.abs(symmetric).max() or 1.0, np.trace(symmetric))
+    inverse = np.linalg.inv(symmetric + shift * np.eye(len(matrix)))
+    modes = np.linalg.eigh(inverse + inverse.T)[1]
     return modes / root[:, None], modes.T * root

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...dsl.errors import Unsupported
 from ...dsl.expressions import TIME, Array, Z, evaluate
+from ...dsl.model import Model
 from ...dsl.terms import (
     Convolve,
     Differentiate,
@@ -25,7 +26,7 @@ from ...dsl.terms import (
     Spread,
     Term,
 )
-from .chains import unrolled, varies
+from .chains import unrolled, varies, within
 from .grid import Grid, NotFinite
 from .kernels import convolution, integration, kernel_columns
 from .shapes import Translates
@@ -43,7 +44,7 @@ class Masses:
 
     points: Array
     strengths: Array
-    derivatives: tuple[int, ...] = ()
+    derivatives: tuple[tuple[int, float], ...] = ()  # the axis of each, and the side from which it reads
 
 
 def add(total: Array | None, part: Array | None) -> Array | None:
@@ -54,8 +55,9 @@ def add(total: Array | None, part: Array | None) -> Array | None:
 class Operators:
     """Applies terms on one grid, and keeps the samples and matrices that this takes."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+    def __init__(self, model: Model, grid: Grid) -> None:
+        self.model, self.grid = model, grid
+        self._finer = Operators(model, grid.finer) if grid.finer else None
         self._kept: dict[tuple[Any, ...], dict[float, Any]] = {}
 
     def remember(self, key: tuple[Any, ...], time: float, build: Callable[[], T]) -> T:
@@ -77,14 +79,21 @@ class Operators:
         return self._built(_samples, primitive, time)
 
     def total(
-        self, terms: Iterable[Term], values: Values, time: float, masses: Mapping[str, Masses] | None = None
+        self,
+        terms: Iterable[Term],
+        values: Values,
+        time: float,
+        masses: Mapping[str, Masses] | None = None,
+        target: str | None = None,
     ) -> tuple[Array | None, list[Masses]]:
-        """The sum of the terms: its regular part, or None for zero, and its point masses."""
+        """The sum of the terms: its regular part, or None for zero, and its point masses. They drive `target`."""
         regular, singular = None, []
         for term in terms:
             value, mass = values.get(term.signal), (masses or {}).get(term.signal)
+            if value is None and mass is None:
+                continue
             try:
-                for primitive, side in unrolled(term):
+                for primitive, side in unrolled(term, within(term, self.model, target)):
                     if isinstance(primitive, Impulse) and value is not None:
                         active = value.any(axis=0)
                         mass, value = Masses(primitive.points[active], value[:, active]), None
@@ -92,7 +101,7 @@ class Operators:
                     if value is not None:
                         value = self.apply(primitive, value, time, side)
                     if mass is not None and mass.strengths.any():
-                        smoothed, mass = self._on_masses(primitive, mass, time, term)
+                        smoothed, mass = self._on_masses(primitive, mass, time, side, term)
                         value = add(value, smoothed)
             except NotFinite:
                 raise NotFinite(term.span) from None
@@ -122,6 +131,10 @@ class Operators:
                 return grid.interpolate(value, points)
             case Impulse(points):
                 return grid.deposit(points, value)
+            case Spread() if self._finer:
+                return grid.restrict(self._finer.apply(primitive, value, time))
+            case Sense() if self._finer:
+                return self._finer.apply(primitive, grid.prolong(value), time)
             case Spread(_, centres):
                 if centres is None:
                     return np.multiply.outer(value[:, 0], self.samples(primitive, time))
@@ -138,12 +151,12 @@ class Operators:
         return self._differentiated(self.grid.deposit(masses.points, masses.strengths), masses)
 
     def _differentiated(self, value: Array, masses: Masses) -> Array:
-        for axis in masses.derivatives:
-            value = self.grid.axes[axis].differentiate(value, axis + 1)
+        for axis, side in masses.derivatives:
+            value = self.grid.axes[axis].differentiate(value, axis + 1, side)
         return value
 
     def _on_masses(
-        self, primitive: Primitive, masses: Masses, time: float, term: Term
+        self, primitive: Primitive, masses: Masses, time: float, side: float, term: Term
     ) -> tuple[Array | None, Masses | None]:
         """The regular and the singular part of what a primitive makes of point masses."""
         grid, points, strengths = self.grid, masses.points, masses.strengths
@@ -151,7 +164,7 @@ class Operators:
             case Scale():
                 return None, replace(masses, strengths=strengths * self.samples(primitive, time))
             case Differentiate(axis):
-                return None, replace(masses, derivatives=(*masses.derivatives, axis))
+                return None, replace(masses, derivatives=(*masses.derivatives, (axis, side)))
             case Shift(offset):
                 moved = np.column_stack([axis.wrap(points[:, i] - offset[i]) for i, axis in enumerate(grid.axes)])
                 kept = grid.holds(moved)

@@ -16,6 +16,7 @@ from .chains import diffuses, local_terms, order
 from .grading import graded, needs
 from .grid import Grid, Scene
 from .kernels import fast_size
+from .layers import layer_needs
 from .survey import Box, Survey, distinct
 
 GROWTH = 1.5
@@ -38,6 +39,8 @@ PATIENCE = {1: 40.0, 2: 9.0, 3: 4.0}
 GRADED_ORDER = {1: 15, 2: 12, 3: 9}
 GRADED_TOLERANCE = {1: 1e-7, 2: 1e-5, 3: 1e-3}
 NARROW = {1: 1 / 25, 2: 1 / 12, 3: 1 / 8}  # of the axis
+# Rounding errors grow like the inverse width to the order of the equation, so above the second, grading stops here.
+NARROWEST = 1 / 8
 
 
 def choose_grid(model: Model, level: int, region: Box | None, spacing: tuple[float, ...] | None) -> Grid:
@@ -57,7 +60,7 @@ def choose_grid(model: Model, level: int, region: Box | None, spacing: tuple[flo
         axes = tuple(demand.axis(index, densities[index], level) for index in dimensions)
         estimate = np.array([axis.size for axis in axes])
         if estimate.prod() * len(fields) <= LARGEST_GRID and not (demand.panels and estimate.max() > LARGEST_AXIS):
-            return Grid(axes, scene)
+            return Grid(axes, scene, demand.finer(axes))
     sizes = " x ".join(f"{size:.0f}" for size in estimate)
     raise NotConverged(f"the simulator would need a grid of {sizes} nodes", model.domain.span)
 
@@ -170,6 +173,19 @@ class Demand:
         affordable = BUDGET_PANELS[self.dimension] ** (1 / self.dimension) / GRADED_ORDER[self.dimension]
         return wanted if count < even / (1.5 if count <= affordable else 4) else None
 
+    def _layers(self, axis: int) -> Array:
+        """The needs of the layers that are narrow."""
+        if not self.solved or self.order > 2 or not diffuses(self.model):
+            return np.zeros((0, 3))
+        factors = {p for _, term in local_terms(self.model) if order(term) for p in term.chain}
+        materials = [p for p in factors if isinstance(p, Multiply) and self.scene.jumps(p)]
+        places = [self._kinks(primitive, axis) for primitive in materials if primitive in self.broken[axis]]
+        # In a plane or a volume of one material the sources seldom reach a wall, and panels there would cost too much.
+        if self.scene.kind == "bounded" and (materials or self.dimension == 1):
+            places.append(np.array(self.scene.box[axis]))
+        wanted = layer_needs(self.model, self.scene, axis, np.concatenate([np.zeros(0), *places]))
+        return np.asarray(wanted[wanted[:, 2] < NARROW[self.dimension] * self.lengths[axis]])
+
     def densities(self) -> Array:
         """Nodes per unit length at level 0."""
         bare, wanted = self._wanted()
@@ -238,12 +254,29 @@ class Demand:
         ends = np.concatenate([[low], inner[np.minimum(inner - low, high - inner) > 1e-8 * (high - low)], [high]])
         counts = np.ceil(np.diff(ends) * density / ORDER - 1e-9)
         nodes = max((np.diff(ends) * density / counts).max(), 9 if self.dimension < 3 else 6, 2 * self.order) * growth
-        if self.local[index]:
+        wanted, floor = self._layers(index), NARROWEST * (high - low) if self.order > 2 else 0.0
+        for primitive, part in self.local[index].items():  # a shape can be projected, but a coefficient cannot
+            least = 0.0 if isinstance(primitive, Multiply) else floor
+            wanted = np.vstack([wanted, np.maximum(part, [-np.inf, -np.inf, least])])
+        if len(wanted):
             nodes = max(GRADED_ORDER[self.dimension], 2 * self.order)
-            ends = graded(ends, nodes / density, np.vstack(list(self.local[index].values())))
+            ends = graded(ends, nodes / density, wanted)
             counts, nodes = np.ones(len(ends) - 1), nodes * growth
         if nodes > LARGEST_ORDER:
             splits = math.ceil(nodes / LARGEST_ORDER)
             counts, nodes = counts * splits, nodes / splits
         pieces = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(ends, ends[1:], counts, strict=False)]
         return Panels(np.concatenate([*pieces, [high]]), kind, max(math.ceil(nodes - 1e-9), self.order + 2))
+
+    def finer(self, axes: tuple[Axis, ...]) -> Grid | None:
+        """The grid on which shapes are integrated, if these axes were not graded all the way down to them."""
+        if self.order <= 2 or not any(self.local):
+            return None
+        divided: list[Axis] = []
+        for axis, local in zip(axes, self.local, strict=True):
+            if local and isinstance(axis, Panels):
+                edges = graded(axis.edges, axis.length, np.vstack(list(local.values())))
+                divided.append(Panels(edges, axis.kind, max(axis.order, GRADED_ORDER[self.dimension])))
+            else:
+                divided.append(axis)
+        return Grid(tuple(divided), self.scene)
