@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -44,3 +46,45 @@ def leaky(count: int) -> evosls.Model:
 def sensed_chain(nodes: int) -> evosls.Model:
     """chain_sensed.sls with any number of nodes."""
     return example("chain_sensed", A=chain_matrix(nodes), T=10)
+
+
+def rail_matrices(nodes: int = 1357) -> dict[str, Any]:
+    """A steel bar of 20 × 10 cm in linear finite elements, E x' = A x + B u, cooled along seven parts of its edge.
+
+    The mesh is a Delaunay triangulation that is about ten times finer at one corner than at the opposite one.
+    """
+    from scipy.spatial import Delaunay
+
+    rows = math.isqrt(nodes // 2)
+    counts = np.diff(np.linspace(0, nodes, rows + 1).round().astype(int))
+    shares = np.array([(s, row / (rows - 1)) for row, count in enumerate(counts) for s in np.linspace(0, 1, count)])
+    on_edge = ((shares == 0) | (shares == 1)).any(axis=1)
+    shares[~on_edge] += np.random.default_rng(0).uniform(-0.1, 0.1, (np.count_nonzero(~on_edge), 2)) / rows
+    points = np.expm1(2.3 * shares) / np.expm1(2.3) * [0.2, 0.1]
+    triangles = Delaunay(shares * [2, 1]).simplices
+    sides = points[np.roll(triangles, 1, axis=1)] - points[np.roll(triangles, -1, axis=1)]  # opposite each corner
+    areas = np.abs(np.linalg.det(sides[:, :2]))[:, None, None] / 2
+
+    def assembled(elements: np.ndarray) -> Any:
+        places = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()
+        return sparse.csr_array((elements.ravel(), places), shape=(nodes, nodes))
+
+    mass = assembled(areas * (1 + np.eye(3)) / 12)
+    stiffness = assembled(sides @ sides.swapaxes(1, 2) / (4 * areas))
+    # A lumped Robin condition, whose seven parts are sectors as seen from the middle of the bar.
+    contact = 2e-5 * np.sqrt(mass.sum(axis=1)) * on_edge
+    sectors = (np.arctan2(*(shares - 0.5).T) / (2 * np.pi) % 1 * 7).astype(int)
+    return {
+        "E": mass,
+        "A": -5.3e-6 * stiffness - sparse.diags_array(contact),
+        "B": contact[:, None] * (sectors[:, None] == np.arange(7)),
+        "C": np.eye(nodes)[np.linspace(0, nodes - 1, 6).astype(int)],
+    }
+
+
+def stiff_plants(folder: Path) -> list[Path]:
+    """The models of benchmarks/stiff, copied into a folder together with the matrices that one of them loads."""
+    from scipy.io import savemat
+
+    savemat(folder / "rail.mat", rail_matrices())
+    return [Path(shutil.copy(path, folder)) for path in sorted(Path(__file__).with_name("stiff").glob("*.sls"))]

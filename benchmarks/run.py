@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import baselines
-from problems import EXAMPLES, chain_matrix, example, leaky, scattered, sensed_chain
+from problems import EXAMPLES, chain_matrix, example, leaky, scattered, sensed_chain, stiff_plants
 
 import evosls
 
@@ -115,6 +115,22 @@ def pde() -> Iterator[Row]:
     yield ratio(what, command(slowest)[0], command("scattering")[0], 5)
 
 
+def stiff() -> Iterator[Row]:
+    """The check must not hold back the answer: a run may take 3 times its solve, or else 5 times scattering."""
+    with tempfile.TemporaryDirectory() as folder:
+        for path in stiff_plants(Path(folder)):
+            whole = process(str(Path(sys.executable).with_name("evosls")), "run", str(path), repeats=3)[0]
+            solve = process("-c", "import evosls, sys; evosls.solve(sys.argv[1])", str(path), repeats=3)[0]
+            what = f"`evosls run` on {path.stem}, over"
+            rows = (
+                ratio(f"{what} imports and solve", whole, solve, 3),
+                ratio(f"{what} scattering", whole, command("scattering")[0], 5),
+            )
+            yield min(rows, key=lambda row: row.value / row.target)
+            if notes := evosls.solve(path).simulate().notes:
+                sys.exit(f"the simulation of {path.stem} is in doubt: {notes[0]}")
+
+
 def structure() -> Iterator[Row]:
     def chain(nodes: int) -> float:
         return evosls.solve(example("chain", A=chain_matrix(nodes))).cost
@@ -150,7 +166,7 @@ def scale() -> Iterator[Row]:
 
 
 def main() -> int:
-    groups = {group.__name__: group for group in (core, pde, structure, scale)}
+    groups = {group.__name__: group for group in (core, pde, stiff, structure, scale)}
     parser = argparse.ArgumentParser(description="Measure the speed and memory targets.")
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(groups)}; all by default")
     chosen = parser.parse_args().groups or list(groups)

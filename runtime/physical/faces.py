@@ -235,7 +235,7 @@ class Face:
 
         Such a condition is met by the jets. The flux through the face is then the one that it states only if all of
         its terms read those jets. One that read the trace of its own argument would leave the difference, which
-        holds the jumps between panels, as a source of energy.
+        holds the jumps between panels, as a source of energy: rounding errors then swamp the exponential.
         """
         is_flux = np.array([2 * j >= self.orders[name] for name, j in self.entries])
         is_free = np.array([(name, self.orders[name] - 1 - j) not in taken for name, j in self.entries])

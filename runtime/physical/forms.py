@@ -15,14 +15,15 @@ from .scaling import UNDERFLOW, balance
 Map: TypeAlias = Callable[[Array], Array]
 
 
-def exponentials(blocks: Array) -> tuple[Array, Array]:
+def exponentials(blocks: Array, columns: Array | None = None) -> tuple[Array, Array]:
     """exp(Z) and φ(Z) = ∫₀¹ exp(s Z) ds, for a square matrix Z or a stack of them.
 
     Scaling and squaring of exp(Z) − I, which keeps the digits of the slow modes however stiff the others are, as
-    `scipy.linalg.expm` does not.
+    `scipy.linalg.expm` does not. Given a few `columns` F, it returns φ(Z) F instead, in half the time.
     """
     if blocks.shape[-1] == 1:
-        return np.exp(blocks), np.divide(np.expm1(blocks), blocks, out=np.ones_like(blocks), where=blocks != 0)
+        mean = np.divide(np.expm1(blocks), blocks, out=np.ones_like(blocks), where=blocks != 0)
+        return np.exp(blocks), mean if columns is None else mean @ columns
     identity = np.eye(blocks.shape[-1])
     d = balance(np.abs(blocks) + identity)
     similar = d[..., None, :] / d[..., :, None]
@@ -31,11 +32,13 @@ def exponentials(blocks: Array) -> tuple[Array, Array]:
     small, mean = balanced * 0.5**doublings, identity
     for power in range(9, 1, -1):
         mean = identity + small @ mean / power
-    growth = small @ mean
+    growth, right = small @ mean, (identity if columns is None else columns) / d[..., :, None]
+    peaks = np.maximum(np.abs(right).max(axis=-2, keepdims=True), np.finfo(float).tiny)
+    mean = mean if columns is None else mean @ (right / peaks)
     for _ in range(doublings):
         growth[np.abs(growth) < UNDERFLOW] = mean[np.abs(mean) < UNDERFLOW] = 0  # denormals are very slow
         growth, mean = 2 * growth + growth @ growth, mean + growth @ mean / 2
-    return identity + growth / similar, mean / similar
+    return identity + growth / similar, d[..., :, None] * mean * peaks
 
 
 class Form:
@@ -54,7 +57,6 @@ class Blocks(Form):
     """A stack of square blocks, in coordinates that `function` enters and leaves."""
 
     blocks: Array
-    _flow: tuple[float, Map, Map] | None = None
 
     def function(self, blocks: Array) -> Map:
         raise NotImplementedError
@@ -62,7 +64,7 @@ class Blocks(Form):
     @property
     def work(self) -> int:
         """The multiplications in one product of the blocks with themselves."""
-        return self.blocks.size * self.blocks.shape[-1]
+        return int(self.blocks.size * self.blocks.shape[-1])
 
     def resolvent(self, shift: complex) -> Map:
         shifted = np.eye(self.blocks.shape[-1]) - shift * self.blocks
@@ -74,10 +76,13 @@ class Blocks(Form):
 
     def flow(self, length: float) -> tuple[Map, Map]:
         """exp(length A) and the integral of exp(s A) up to that length."""
-        if self._flow is None or self._flow[0] != length:
-            exponential, mean = exponentials(length * self.blocks)
-            self._flow = length, self.function(exponential), self.function(length * mean)
-        return self._flow[1:]
+        exponential, mean = exponentials(length * self.blocks)
+        return self.function(exponential), self.function(length * mean)
+
+    def driven_flow(self, length: float, forcings: Array) -> tuple[Map, Array]:
+        """The same, with the integral applied to a few rows."""
+        exponential, integral = self.flow(length)
+        return exponential, integral(forcings).real
 
     def _frequencies(self, length: float) -> Array:
         rates = self.blocks.ravel() if self.blocks.shape[-1] == 1 else np.linalg.eigvals(self.blocks).ravel()
@@ -96,6 +101,10 @@ class Dense(Blocks):
 
     def function(self, blocks: Array) -> Map:
         return lambda rows: rows @ blocks.T
+
+    def driven_flow(self, length: float, forcings: Array) -> tuple[Map, Array]:
+        exponential, responses = exponentials(length * self.blocks, length * forcings.T)
+        return self.function(exponential), responses.T
 
     def resolvent(self, shift: complex) -> Map:
         shifted = np.eye(len(self.blocks)) - shift * self.blocks

@@ -26,8 +26,9 @@ class Generator:
         self.model, self.grid, self.operators = model, grid, Operators(model, grid)
         self.shapes = {s.name: grid.shape if s.size is None else (s.size,) for s in model.named("state")}
         self.size = sum(math.prod(shape) for shape in self.shapes.values())
-        terms = [term for part in (*model.dynamics, *model.boundaries) for term in part.terms]
-        self.drifts = any(term.varies_in_time for term in terms if term.signal in self.shapes)
+        self.terms = [term for equation in model.dynamics for term in equation.terms]
+        self.terms += [term for boundary in model.boundaries for term in boundary.terms]
+        self.drifts = any(term.varies_in_time for term in self.terms if term.signal in self.shapes)
         self.times = grid.scene.times if self.drifts else (0.0,)  # enough to see what the state's part does
         self.faces = [
             Face(model, self.operators, line, axis, side)
@@ -36,7 +37,7 @@ class Generator:
             for side in (0, 1)
         ]
         # For each state: the terms with derivatives that meet the boundary, and the rest.
-        self._terms = {
+        self._equations = {
             equation.target: (
                 [(term, list(unrolled(term))) for term in equation.terms if is_local(term, model) and order(term)],
                 [term for term in equation.terms if not (is_local(term, model) and order(term))],
@@ -79,7 +80,7 @@ class Generator:
         """The right-hand side of each equation, and its point masses."""
         faces = [(face, face.traces(values, time)) for face in self.faces]
         regular, singular = {}, {}
-        for target, (differential, others) in self._terms.items():
+        for target, (differential, others) in self._equations.items():
             total, points = self.operators.total(others, values, time, masses, target)
             for term, steps in differential:
                 if masses and term.signal in masses:

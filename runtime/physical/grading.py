@@ -68,5 +68,5 @@ def graded(ends: Array, widest: float, wanted: Array) -> Array:
             behind = narrow + SLOPE * np.maximum(at - last, 0)
             width, left = np.where(at < first, ahead, behind).min(initial=widest), end - at
             # A sliver would be very stiff, so the last two panels share what is left.
-            edges.append(end if left <= 1.001 * width else at + (left / 2 if left < 1.5 * width else width))
+            edges.append(end if left <= 1.001 * width else at + (left / 2 if left < 1.499 * width else width))
     return np.array(edges)

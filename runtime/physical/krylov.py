@@ -43,14 +43,19 @@ class Krylov:
 
     def __call__(self, rows: Array, values: Array) -> Array:
         """The next state, batch × states, under the `values` of the channels. Raises if the space gets too large."""
+        if not (np.isfinite(rows).all() and np.isfinite(values).all()):  # an unstable run has overflowed
+            return np.full_like(rows, np.nan)
         if (_directions(rows) > OUTGROWN * self._sizes).any():
             self._restart(rows)
         while True:
             fresh = not self._steps
-            after = self._step(relative(rows, self._sizes), values)
+            scaled = relative(rows, self._sizes)
+            # Norms square their entries, and the state of a long run may be too large or too small for that.
+            peaks = np.abs(np.hstack([scaled, values @ self._channels])).max(axis=1, keepdims=True)
+            after = self._step(relative(scaled, peaks), relative(values, peaks))
             if after is not None:
                 self._steps += 1
-                return np.asarray(after * self._sizes)
+                return np.asarray(after * peaks * self._sizes)
             if fresh:
                 raise NotConverged("the simulator's Krylov space did not converge", self.solver.step.span)
             self._restart(rows)

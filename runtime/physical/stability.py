@@ -10,11 +10,12 @@ import numpy as np
 
 from ...dsl.errors import NotConverged
 from ...dsl.expressions import Array
+from ...dsl.model import Model
 from .chains import local_terms, order
 from .forms import Blocks, Dense, Sparse
 from .generator import Generator
 from .modes import Layered
-from .scaling import Groups
+from .scaling import Groups, relative
 from .stepping import Stepper
 
 NOISE_GAIN = 1e12  # rounding errors that grow this much reach the fourth digit
@@ -31,6 +32,7 @@ class Growth:
     rough: bool
 
 
+@np.errstate(all="ignore")  # the trial may overflow, and then has its answer
 def check_stability(
     generator: Generator, stepper: Stepper | None, finer: Callable[[], tuple[Generator, Stepper | None]]
 ) -> None:
@@ -44,7 +46,7 @@ def check_stability(
     growth = _growth(generator, stepper)
     if growth is None or growth.gain < SUSPECT_GAIN:
         return
-    if step is None or step.scheme == "euler":
+    if _is_explicit(model):
         if growth.rough and growth.gain >= NOISE_GAIN:
             raise NotConverged(
                 "the finest ripples on the simulator's grid grow so fast that rounding errors would swamp the state",
@@ -71,33 +73,39 @@ def check_stability(
 
 def _growth(generator: Generator, stepper: Stepper | None) -> Growth | None:
     """The trial with white noise, or None where it is needless or would cost as much as the run."""
-    groups, horizon = Groups(generator), generator.model.horizon
-    with np.errstate(all="ignore"):
-        advance = _trial_step(generator, stepper)
-        if advance is None:
-            return None
-        # Each field is struck alone and watched alone, so that no ratio of two units passes for a gain.
-        fields = np.flatnonzero(groups.is_field)
-        rows, logs = groups.noise(fields), [np.zeros(len(fields))]
-        removed = np.zeros(len(fields))  # the logarithm of what the rows have been divided by
-        for t in range(horizon):
-            rows = advance(rows, t)
-            if not np.isfinite(rows).all():
-                return Growth(math.inf, math.inf, True)
-            peaks = np.maximum(np.abs(rows).max(axis=1), np.finfo(float).tiny)
-            rows, removed = rows / peaks[:, None], removed + np.log(peaks)
-            logs.append(removed + np.log(groups.norms(rows)[np.arange(len(fields)), fields]))
-            # Two steps at least, for the first also takes the noise down to its share in the mode that grows.
-            if t and not -math.log(SUSPECT_GAIN) < logs[-1].max() < math.log(NOISE_GAIN):
-                break
-    worst, half = int(logs[-1].argmax()), len(logs) // 2 if len(logs) > 2 else 0
+    groups, model = Groups(generator), generator.model
+    advance = _trial_step(generator, stepper)
+    if advance is None:
+        return None
+    # Each field is struck alone and watched alone, so that no ratio of two units passes for a gain.
+    fields = np.flatnonzero(groups.is_field)
+    rows, logs = groups.noise(fields), [np.zeros(len(fields))]
+    for t in range(model.horizon):
+        rows = advance(rows, t)
+        if not np.isfinite(rows).all():
+            return Growth(math.inf, math.inf, True)
+        # Noise in a displacement holds a huge energy, so a stable plant may gain a great deal once.
+        if t == 0 and not _is_explicit(model):
+            rows = advance(relative(rows, _own_norms(groups, rows)[:, None]), t)
+        logs.append(np.log(_own_norms(groups, rows)))
+        if not -math.log(SUSPECT_GAIN) < logs[-1].max() < math.log(NOISE_GAIN):
+            break
+    if not logs[-1].max() < math.inf:
+        return Growth(math.inf, math.inf, True)
+    worst, half = int(logs[-1].argmax()), (len(logs) - 1) // 2
     rate = (logs[-1][worst] - logs[half][worst]) / (len(logs) - 1 - half)
-    if logs[-1][worst] < math.log(SUSPECT_GAIN):
-        return Growth(math.exp(logs[-1][worst]), float(rate), False)
-    grown = [x for name, x in generator.unpack(rows[[worst]]).items() if generator.model.signals[name].size is None]
-    axes = list(enumerate(generator.grid.axes, 1))
-    rough = any(axis.roughness(x, dimension) > ROUGH for x in grown if x.any() for dimension, axis in axes)
-    return Growth(math.exp(min(logs[-1][worst], 700)), float(rate), rough)
+    grown = [x for name, x in generator.unpack(rows[[worst]]).items() if model.signals[name].size is None and x.any()]
+    rough = any(axis.roughness(x, at) > ROUGH for x in grown for at, axis in enumerate(generator.grid.axes, 1))
+    return Growth(float(np.exp(logs[-1][worst])), float(rate), rough)
+
+
+def _own_norms(groups: Groups, rows: Array) -> Array:
+    """The norm of the first field in the first row, of the second in the second, and so on."""
+    return np.diagonal(groups.norms(rows)[:, groups.is_field])
+
+
+def _is_explicit(model: Model) -> bool:
+    return model.step is None or model.step.scheme == "euler"
 
 
 def _trial_step(generator: Generator, stepper: Stepper | None) -> Callable[[Array, int], Array] | None:
@@ -111,6 +119,8 @@ def _trial_step(generator: Generator, stepper: Stepper | None) -> Callable[[Arra
         return None
     if stepper.step.scheme != "exact":
         return (lambda rows, t: stepper(rows, {}, t)) if exact and not generator.drifts else None
+    if not isinstance(form, Layered) and (flow := stepper.flow) is not None:
+        return lambda rows, t: flow[0](rows).real
     # A frozen or separated generator has the highest derivatives and the boundary conditions of the true one.
     blocks = form.separated if isinstance(form, Sparse | Layered) else form
     if not isinstance(blocks, Blocks):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,14 +11,17 @@ from ...dsl.errors import NotConverged
 from ...dsl.expressions import Array
 from ...dsl.model import Step
 from .chains import diffuses, local_terms, order
-from .forms import Blocks, Dense
+from .forms import Blocks, Map
 from .generator import Generator
 from .krylov import DEPTH, Krylov, capacity
+from .modes import Separated
 from .operators import Values
 from .solver import Solver
 from .substeps import STIFF, Substeps, taylor
 
 CHEAP = 250**3  # multiplications in a product of blocks, of which their exponential takes about sixty
+MOST_CHANNELS = 64  # whose responses are kept
+MOST_SAMPLES = 10_000_000  # in all of those
 KRYLOV_TOLERANCE = 1e-8  # digits are cheap there, so every level gets them all
 
 
@@ -33,8 +37,7 @@ class Stepper:
 
     def __init__(self, generator: Generator, step: Step, level: int) -> None:
         self.generator, self.step, self.length = generator, step, step.length
-        model = generator.model
-        terms = [term for part in (*model.dynamics, *model.boundaries) for term in part.terms]
+        model, terms = generator.model, generator.terms
         self._varies = any(term.varies_in_time for term in terms)
         self.solver = Solver(generator, step)
         self._substeps = Substeps(self.solver, max(1e-6 * 0.2**level, 1e-9))
@@ -56,14 +59,13 @@ class Stepper:
         if self._varies:
             return self._substeps(rows, lambda time: generator.rate(held, time, batch), start)
         if self._krylov is not None:
-            values = [held.get(name, np.zeros((batch, size))) for name, size in self._channels.items()]
             try:
-                return self._krylov(rows, np.hstack([np.zeros((batch, 0)), *values]))
+                return self._krylov(rows, self._values(held, batch))
             except NotConverged:  # too many modes ring; the other routes do not mind how many
                 self._krylov, self.solver.work = None, 0.0
-        if self._blocks is not None:
-            exponential, integral = self._blocks.flow(length)
-            return np.asarray((exponential(rows) + (integral(generator.rate(held, 0.0, batch)) if held else 0)).real)
+        if self.flow is not None:
+            exponential, response = self.flow
+            return np.asarray((exponential(rows) + (response(held, batch) if held else 0)).real)
         forcing = generator.rate(held, 0.0, batch)
         if self.solver.stiffness <= STIFF:
             return taylor(self.solver, rows, forcing)
@@ -72,32 +74,48 @@ class Stepper:
     def _solve(self, right: Array, shift: float, time: float) -> Array:
         return self.solver.solve(right, shift, time, self._substeps.tolerance / 30)
 
+    def _values(self, held: Values, batch: int) -> Array:
+        """The inputs and disturbances side by side: batch × channels."""
+        return np.hstack([held.get(name, np.zeros((batch, size))) for name, size in self._channels.items()])
+
     @cached_property
-    def _blocks(self) -> Blocks | None:
-        """The generator in a form that has an exponential, where there is one."""
+    def _forcings(self) -> Array | None:
+        """The rate that a unit of each channel gives, channels × states, if the channels are few and no fields."""
+        generator, count = self.generator, sum(self._channels.values())
+        if any(generator.model.signals[name].size is None for name in self._channels):
+            return None
+        if not 0 < count <= min(MOST_CHANNELS, MOST_SAMPLES // generator.size):
+            return None
+        units = np.split(np.eye(count), np.cumsum(list(self._channels.values()))[:-1], axis=1)
+        return generator.rate(dict(zip(self._channels, units, strict=True)), 0.0, count)
+
+    @cached_property
+    def flow(self) -> tuple[Map, Callable[[Values, int], Array]] | None:
+        """The exact step in closed form, where there is one: exp(h A), and the response to a batch of held signals."""
+        if self._varies:
+            return None
         form, exact = self.solver.form(0.0)
-        return form if exact and isinstance(form, Blocks) else None
+        if not exact or not isinstance(form, Blocks):
+            return None
+        if self._forcings is None:
+            exponential, integral = form.flow(self.length)
+            return exponential, lambda held, batch: integral(self.generator.rate(held, 0.0, batch))
+        exponential, responses = form.driven_flow(self.length, self._forcings)
+        return exponential, lambda held, batch: self._values(held, batch) @ responses
 
     @cached_property
     def _krylov(self) -> Krylov | None:
         """The Krylov route, if it is the best."""
-        generator, model, count = self.generator, self.generator.model, sum(self._channels.values())
-        if any(model.signals[name].size is None for name in self._channels):
-            return None
-        if not 0 < count * DEPTH <= capacity(generator.size):
-            return None
-        if self._blocks is None:
-            wanted = self.solver.stiffness > STIFF
-        else:
+        model, (form, exact) = self.generator.model, self.solver.form(0.0)
+        if exact and isinstance(form, Blocks):
             # Waves keep every mode that is struck, so no small space holds them.
             rings = any(order(term) for _, term in local_terms(model)) and not diffuses(model)
-            large = self._blocks.work > CHEAP and (isinstance(self._blocks, Dense) or self._blocks.blocks.shape[-1] > 8)
-            wanted = large and not rings
-        if not wanted:
+            wanted = form.work > CHEAP and not isinstance(form, Separated) and not rings
+        else:
+            wanted = self.solver.stiffness > STIFF
+        if not wanted or self._forcings is None or len(self._forcings) * DEPTH > capacity(self.generator.size):
             return None
-        units = np.split(np.eye(count), np.cumsum(list(self._channels.values()))[:-1], axis=1)
-        forcing = generator.rate(dict(zip(self._channels, units, strict=True)), 0.0, count)
         try:
-            return Krylov(self.solver, forcing, KRYLOV_TOLERANCE)
+            return Krylov(self.solver, self._forcings, KRYLOV_TOLERANCE)
         except NotConverged:
             return None

@@ -57,8 +57,7 @@ class Substeps:
     def __init__(self, solver: Solver, tolerance: float) -> None:
         self.solver, self.generator, self.length = solver, solver.generator, solver.step.length
         self.tolerance, self._count = tolerance, 0
-        model = self.generator.model
-        terms = [term for part in (*model.dynamics, *model.boundaries) for term in part.terms]
+        terms = self.generator.terms
         expressions = {e for term in terms for primitive in term.chain for e in expressions_of(primitive)}
         self.switches = [s for e in expressions for s in switches(e) if s.free_symbols == {TIME}]
 
