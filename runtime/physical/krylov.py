@@ -8,7 +8,7 @@ from scipy import linalg
 from ...dsl.errors import NotConverged
 from ...dsl.expressions import Array
 from .forms import exponentials
-from .scaling import relative
+from .scaling import common, relative
 from .solver import Solver
 
 SHIFT = 0.2137  # γ over the step: near the best for eight digits, and on no pole of a plant with round numbers
@@ -38,36 +38,43 @@ class Krylov:
         self.solver, self.tolerance, self.shift = solver, tolerance, SHIFT * solver.step.length
         # S F is as smooth as the response, where F itself may be a dirac or the penalty of a boundary.
         self._seeds = self._solve(channels)
-        self._sizes = np.zeros(solver.generator.size)
-        self._restart(self._seeds)
+        self._sizes = self._reached = np.zeros(solver.generator.size)  # of the inner product, and of the run so far
+        self._restart()
 
     def __call__(self, rows: Array, values: Array) -> Array:
         """The next state, batch × states, under the `values` of the channels. Raises if the space gets too large."""
-        if not (np.isfinite(rows).all() and np.isfinite(values).all()):  # an unstable run has overflowed
+        held = np.abs(rows) + self.shift * np.abs(values @ self._seeds)
+        if not np.isfinite(held).all():  # an unstable run has overflowed
             return np.full_like(rows, np.nan)
-        if (_directions(rows) > OUTGROWN * self._sizes).any():
-            self._restart(rows)
+        if (held > OUTGROWN * self._reached).any():
+            self._follow(held)
         while True:
-            fresh = not self._steps
-            scaled = relative(rows, self._sizes)
+            fresh, scaled = not self._steps, relative(rows, self._sizes)
             # Norms square their entries, and the state of a long run may be too large or too small for that.
-            peaks = np.abs(np.hstack([scaled, values @ self._channels])).max(axis=1, keepdims=True)
+            peaks = relative(held, self._sizes).max(axis=1, keepdims=True)
             after = self._step(relative(scaled, peaks), relative(values, peaks))
             if after is not None:
                 self._steps += 1
                 return np.asarray(after * peaks * self._sizes)
             if fresh:
                 raise NotConverged("the simulator's Krylov space did not converge", self.solver.step.span)
-            self._restart(rows)
+            self._restart()
 
     def _solve(self, rows: Array) -> Array:
-        self.solver.work = 0.0
         return self.solver.solve(rows, self.shift, 0.0, self.tolerance / 30)
 
-    def _restart(self, rows: Array) -> None:
-        """Begin again from the channels, with an inner product that also suits these rows."""
-        sizes = self.solver.sizes(_directions(rows), 0.0, self.solver.generator.model.horizon)
-        self._sizes = np.maximum(self._sizes, sizes.max(axis=0, initial=0))
+    def _follow(self, held: Array) -> None:
+        """Note how large the states have become, and restart if the inner product would overlook some of them."""
+        peak = held.max()
+        sizes = self.solver.sizes(held / peak, 0.0, self.solver.generator.model.horizon)
+        self._reached = np.maximum(self._reached, peak * common(sizes))
+        ratios = relative(self._sizes, self._reached)[self._reached > 0]
+        if ratios.max() >= OUTGROWN * ratios.min():
+            self._restart()
+
+    def _restart(self) -> None:
+        """Begin again from the channels alone."""
+        self._sizes = self._reached
         self._basis = np.zeros((0, len(self._sizes)))  # Vᵀ, over the sizes
         self._images = np.zeros((0, 0))  # Hᵀ: a row for each vector that S has been applied to, the first ones
         self._flows: list[tuple[Array, Array]] = []
@@ -126,11 +133,6 @@ class Krylov:
             closed = len(self._images) == len(self._basis) == len(self._flows[0][0]) if self._flows else False
             if closed or not self._grow():
                 return None
-
-
-def _directions(rows: Array) -> Array:
-    """The magnitudes of the rows, each over its largest, so that the unit of a channel does not weigh in."""
-    return relative(np.abs(rows), np.abs(rows).max(axis=1, keepdims=True))
 
 
 def _padded(rows: Array, count: int) -> Array:

@@ -13,7 +13,7 @@ from ...dsl.model import Model
 from .assembly import chunks
 from .axes import Uniform, along, upright
 from .chains import is_local, local_terms, order
-from .forms import Blocks, Map
+from .forms import Blocks, Form, Map
 from .generator import Generator
 from .grid import Grid
 from .scaling import Groups, relative
@@ -25,7 +25,7 @@ class Separated(Blocks):
     """Fast diagonalization: the differential part as a sum over the axes, with coefficients from the centre lines."""
 
     def __init__(self, generator: Generator, time: float) -> None:
-        self.generator, grid, model = generator, generator.grid, _differential_part(generator.model)
+        self.generator, grid, model = generator, generator.grid, differential_part(generator.model)
         self.names = [signal.name for signal in model.named("state")]
         count, dimensions = len(self.names), len(grid.axes)
 
@@ -117,6 +117,29 @@ class Layered(Blocks):
         return lambda rows: self._from_modes(blocks @ self._to_modes(rows))
 
 
+class Partial(Form):
+    """A form of the differential part alone, which is that of the generator `fields`, as one of the `whole`."""
+
+    def __init__(self, form: Form, fields: Generator, whole: Generator) -> None:
+        self.form, self.fields, self.whole = form, fields, whole
+
+    def resolvent(self, shift: complex) -> Map:
+        return self.on_fields(self.form.resolvent(shift))
+
+    def on_fields(self, function: Map) -> Map:
+        """A map of the fields as one of the whole state, which leaves the vectors as they are."""
+
+        def apply(rows: Array) -> Array:
+            values = self.whole.unpack(rows)
+            values.update(self.fields.unpack(function(self.fields.pack(values, len(rows)))))
+            return self.whole.pack(values, len(rows))
+
+        return apply
+
+    def frequency(self, length: float) -> float:
+        return self.form.frequency(length)
+
+
 def is_exact(form: Blocks, generator: Generator, time: float) -> bool:
     """Whether a form in modes is the generator itself, rather than an approximation."""
     groups, step = Groups(generator), generator.model.step
@@ -131,7 +154,7 @@ def is_exact(form: Blocks, generator: Generator, time: float) -> bool:
     return bool(np.linalg.norm(relative(missed, sizes), axis=1).max() <= 1e-9)
 
 
-def _differential_part(model: Model) -> Model:
+def differential_part(model: Model) -> Model:
     """The model with only its fields, and only the terms that act on them point by point."""
     fields = {name: signal for name, signal in model.signals.items() if signal.role == "state" and signal.size is None}
     return replace(

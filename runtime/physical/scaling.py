@@ -51,6 +51,19 @@ def envelope(rows: Array, resolvent: Callable[[Array], Array]) -> Array:
     return np.where(sizes > UNDERFLOW * sizes.max(axis=1, keepdims=True), sizes, 0.0)
 
 
+def common(sizes: Array) -> Array:
+    """Sizes that suit every row of a batch, although each row may have a unit of its own.
+
+    A row is compared with the widest by the geometric mean of their greatest and their least ratio. If each peaks
+    where the other is weak, reciprocity makes that the ratio of their peaks.
+    """
+    widest = sizes[np.count_nonzero(sizes, axis=1).argmax()]
+    ratios = relative(sizes, widest)
+    least = np.where(ratios > 0, ratios, np.inf).min(axis=1, keepdims=True)
+    units = np.sqrt(ratios.max(axis=1, keepdims=True)) * np.sqrt(np.where(np.isfinite(least), least, 0))
+    return np.asarray((sizes * np.where(units > 0, relative(units.max(keepdims=True), units), 1)).max(axis=0))
+
+
 class Groups:
     """The packed state, in groups that share a unit: each field is one group, and each entry of a vector another."""
 

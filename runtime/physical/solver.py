@@ -12,10 +12,10 @@ from ...dsl.expressions import Array, Z
 from ...dsl.model import Step
 from ...dsl.terms import Multiply
 from .assembly import line_matrix, vector_matrix
-from .chains import local_terms, order
+from .chains import is_local, local_terms, order
 from .forms import Dense, Form, Map, Sparse
 from .generator import Generator
-from .modes import Layered, Separated, is_exact
+from .modes import Layered, Partial, Separated, differential_part, is_exact
 from .operators import FULL
 from .scaling import Groups, envelope
 
@@ -53,8 +53,14 @@ def _tensor_form(generator: Generator, time: float) -> tuple[Form, bool]:
     if generator.size <= SMALL:
         return Dense(generator.matrix(time), finite=False), True
     # The forms below take longer to set up than a step takes to iterate, so they must serve every step.
-    if generator.drifts or len(separated.names) < len(generator.shapes):
+    if generator.drifts:
         return separated, False
+    part = differential_part(generator.model)
+    local = all(is_local(term, generator.model) for term in generator.terms if term.signal in generator.shapes)
+    if not local or len(part.signals) < len(generator.shapes):
+        # Vectors and integrals change the differential part little or in few directions, which GMRES soon finds.
+        fields = Generator(part, generator.grid)
+        return Partial(_tensor_form(fields, time)[0], fields, generator), False
     factors = [p for _, term in local_terms(generator.model) for p in term.chain if isinstance(p, Multiply)]
     varying = [axis for axis in range(len(shape)) if any(p.coefficient.has(Z[axis]) for p in factors)]
     if len(varying) == 1 and generator.size * len(separated.names) * shape[varying[0]] <= LARGEST_LAYERED:
@@ -73,7 +79,7 @@ class Solver:
 
     def __init__(self, generator: Generator, step: Step) -> None:
         self.generator, self.step, self.groups = generator, step, Groups(generator)
-        self.work = 0.0  # since the step began
+        self.work, self.repeats = 0.0, 1  # since the step began, and how often the run will do as much
         self._resolvents: dict[complex, Map] = {}
         self._frozen: tuple[float, Form, bool] | None = None
 
@@ -92,6 +98,10 @@ class Solver:
             self._resolvents[shift] = form.resolvent(shift if shift.imag else shift.real)
         return self._resolvents[shift]
 
+    def begin(self, repeats: int) -> None:
+        """Start to count the work of a step."""
+        self.work, self.repeats = 0.0, repeats
+
     def apply(self, rows: Array, time: float) -> Array:
         self.spend(1)
         return self.generator(rows, time)
@@ -99,7 +109,7 @@ class Solver:
     def spend(self, calls: int) -> None:
         """Count the work of a step, for a batch of two, and give up when the horizon would take too long."""
         self.work += calls * (2 * self.generator.size + OVERHEAD)
-        if self.work * min(self.generator.model.horizon, 30) > WORK:
+        if self.work * self.repeats > WORK:
             raise NotConverged("the simulator would take too long to follow these dynamics in time", self.step.span)
 
     def sizes(self, rows: Array, time: float, steps: int = 1) -> Array:
@@ -164,18 +174,34 @@ class Solver:
             return guess
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        sizes = self.sizes(np.abs(guess).max(axis=0), frozen)  # each member gets the same relative accuracy
-        sizes[sizes == 0] = 1
-
-        def operator(flat: Array) -> Array:
-            stages = flat.reshape(right.shape) * sizes
+        def operator(stages: Array) -> Array:
             rates = np.array([self.apply(stage, time) for stage, time in zip(stages, times, strict=True)])
-            return np.asarray(precondition(stages - np.tensordot(matrix, rates, 1)) / sizes).ravel()
+            return precondition(stages - np.tensordot(matrix, rates, 1))
 
-        system = LinearOperator((right.size, right.size), operator, dtype=float)
+        sizes = self._solution_sizes(operator, guess, frozen)
+        system = LinearOperator(
+            (right.size, right.size),
+            lambda flat: (operator(flat.reshape(right.shape) * sizes) / sizes).ravel(),
+            dtype=float,
+        )
         restart = min(100, max(10, 50_000_000 // right.size))
         cycles = max(6, math.ceil(600 / restart))
         solution, failed = gmres(system, (guess / sizes).ravel(), rtol=tolerance, restart=restart, maxiter=cycles)
         if failed:
             raise NotConverged("the simulator's implicit step did not converge", self.step.span)
         return np.asarray(solution.reshape(right.shape) * sizes)
+
+    def _solution_sizes(self, operator: Map, guess: Array, time: float) -> Array:
+        """Sizes that give each member of the batch, and each group in it, the same relative accuracy.
+
+        The preconditioner may leave out what couples two groups. Richardson's iteration then carries the guess over.
+        """
+        held, iterate = np.abs(guess).max(axis=0), guess
+        for _ in range(len(self.groups.counts) - 1 if self.generator.grid.axes else 0):
+            reached = np.count_nonzero(self.groups.norms(held))
+            iterate = iterate + guess - operator(iterate)
+            held = np.maximum(held, np.abs(iterate).max(axis=0))
+            if np.count_nonzero(self.groups.norms(held)) == reached:
+                break
+        sizes = self.sizes(held, time)
+        return np.where(sizes > 0, sizes, 1.0)

@@ -14,7 +14,7 @@ from ...dsl.model import Model
 from .chains import local_terms, order
 from .forms import Blocks, Dense, Sparse
 from .generator import Generator
-from .modes import Layered
+from .modes import Layered, Partial
 from .scaling import Groups, relative
 from .stepping import Stepper
 
@@ -122,10 +122,13 @@ def _trial_step(generator: Generator, stepper: Stepper | None) -> Callable[[Arra
     if not isinstance(form, Layered) and (flow := stepper.flow) is not None:
         return lambda rows, t: flow[0](rows).real
     # A frozen or separated generator has the highest derivatives and the boundary conditions of the true one.
-    blocks = form.separated if isinstance(form, Sparse | Layered) else form
+    inner = form.form if isinstance(form, Partial) else form
+    blocks = inner.separated if isinstance(inner, Sparse | Layered) else inner
     if not isinstance(blocks, Blocks):
         return None
     exponential = blocks.flow(stepper.length)[0]
+    if isinstance(form, Partial):
+        exponential = form.on_fields(exponential)
     return lambda rows, t: exponential(rows).real
 
 

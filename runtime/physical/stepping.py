@@ -10,7 +10,7 @@ import numpy as np
 from ...dsl.errors import NotConverged
 from ...dsl.expressions import Array
 from ...dsl.model import Step
-from .chains import diffuses, local_terms, order
+from .chains import diffuses
 from .forms import Blocks, Map
 from .generator import Generator
 from .krylov import DEPTH, Krylov, capacity
@@ -47,7 +47,8 @@ class Stepper:
     def __call__(self, rows: Array, held: Values, t: int) -> Array:
         """The state after step t, over which the inputs and disturbances are `held`."""
         generator, start, length, batch = self.generator, t * self.length, self.length, len(rows)
-        self.solver.work = 0.0
+        repeats = min(generator.model.horizon, 30)
+        self.solver.begin(repeats)
         if self.step.scheme == "euler":
             return rows + length * generator.rate({**generator.unpack(rows), **held}, start, batch)
         if self.step.scheme == "backward_euler":
@@ -60,9 +61,11 @@ class Stepper:
             return self._substeps(rows, lambda time: generator.rate(held, time, batch), start)
         if self._krylov is not None:
             try:
+                self.solver.begin(min(repeats, 3))  # the space grows in the first steps only
                 return self._krylov(rows, self._values(held, batch))
             except NotConverged:  # too many modes ring; the other routes do not mind how many
-                self._krylov, self.solver.work = None, 0.0
+                self._krylov = None
+                self.solver.begin(repeats)
         if self.flow is not None:
             exponential, response = self.flow
             return np.asarray((exponential(rows) + (response(held, batch) if held else 0)).real)
@@ -107,12 +110,12 @@ class Stepper:
     def _krylov(self) -> Krylov | None:
         """The Krylov route, if it is the best."""
         model, (form, exact) = self.generator.model, self.solver.form(0.0)
+        # Waves keep every mode that is struck, so the space gets large, and only a cheap solve can afford that.
+        rings = not diffuses(model)
         if exact and isinstance(form, Blocks):
-            # Waves keep every mode that is struck, so no small space holds them.
-            rings = any(order(term) for _, term in local_terms(model)) and not diffuses(model)
             wanted = form.work > CHEAP and not isinstance(form, Separated) and not rings
         else:
-            wanted = self.solver.stiffness > STIFF
+            wanted = self.solver.stiffness > STIFF and (exact or not rings)
         if not wanted or self._forcings is None or len(self._forcings) * DEPTH > capacity(self.generator.size):
             return None
         try:

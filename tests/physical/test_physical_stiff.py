@@ -122,6 +122,17 @@ def test_a_plate_without_modes_along_any_axis(mixed, solves):
     assert sum(solves) < 60
 
 
+def test_a_plate_that_warms_a_tank(solves):
+    world = discretize(
+        build("""domain z in [0, 1]^2; state x(z), tank; input u; disturbance w; boundary: x = 0; step 0.5
+        diff(x, t) = (1 + z1) * (laplacian(x) + pi^2 * sin(pi * z1) * sin(pi * z2) * (u + w + tank))
+        diff(tank, t) = 10 * (pi^2 / 4 * integral(x, z) - tank)""")
+    )
+    # At rest the amplitude and the tank are both a, with 2 a = 1 + a.
+    assert error(world, held(world, 12), np.outer(*(sin(pi * z) for z in world.axes))) < 1e-7
+    assert 2 < sum(solves) < 60
+
+
 @pytest.mark.parametrize("step", [1e-4, 1, 1e4])
 def test_a_descriptor_plant_takes_few_solves_however_stiff(step, solves):
     size, random = 600, np.random.default_rng(0)
@@ -140,6 +151,20 @@ def test_a_descriptor_plant_takes_few_solves_however_stiff(step, solves):
         exact = exact * exp(-step / times) - u @ B.T @ modes * np.expm1(-step / times)
         assert np.abs(state.values["x"] - exact @ modes.T).max() < 1e-7 * np.abs(exact @ modes.T).max()
     assert 0 < sum(solves) < 200
+
+
+def test_channels_in_units_far_apart_share_a_krylov_space(solves):
+    world = discretize(
+        build("""domain z in [0, 1]; state x(z), y(z); input u; disturbance w; boundary: x = 0; boundary: y = 0
+        diff(x, t) = diff(x, z, 2) + 1e-15 * y + 1e15 * sin(2 * pi * z) * u; step 0.02
+        diff(y, t) = diff(y, z, 2) + sin(pi * z) * w"""),
+        level=2,
+    )
+    x = world.step(world.start(2, {}), {"u": np.eye(2)[:, :1]}, {"w": np.eye(2)[:, 1:]}, 0).values["x"]
+    z, a = world.axes[0], 0.02 * pi**2
+    assert error(world, x[0], 1e15 * (1 - exp(-4 * a)) / (4 * pi**2) * sin(2 * pi * z)) < 1e-7
+    assert error(world, x[1], 1e-15 * (1 - (1 + a) * exp(-a)) / pi**4 * sin(pi * z)) < 1e-7
+    assert solves
 
 
 def test_states_from_outside_the_krylov_space_take_turns():

@@ -36,6 +36,8 @@ MODELS = {
         boundary at z = Sz: {a} = {u}; boundary at z = Sz: b = 0; step 0.1 * St""",
     "rod and tank": ROD + """state b; {a'} = (1 + {t}) * Sz^2 * diff({a}, z, 2) + {z} * {w}; {b'} = {u} - {b}
         boundary at z = 0: a = 0; boundary at z = Sz: Sz * diff({a}, z) = {b} - {a}; step 0.02 * St""",
+    "cascade": ROD + """state b(z); {a'} = Sz^2 * diff({a}, z, 2) + {b} + {u}; boundary: a = 0; boundary: b = 0
+        {b'} = 2 * Sz^2 * diff({b}, z, 2) + exp(-(({z} - 0.613) / 1e-4)^2) * {w}; step 0.02 * St""",
     "canal": ROD + """state b(z); {a'} = -Sz * diff({b}, z) + sin(pi * {z}) * {w}; {b'} = -4 * Sz * diff({a}, z)
         boundary at z = 0: {b} = {u}; boundary at z = Sz: {b} = 0.5 * {a}; step 0.1 * St""",
     "beam": ROD + f"""state b(z); {{a'}} = {{b}}; {{b'}} = -Sz^2 * diff({MOMENT}, z, 2) + {{u}} + {{z}} * {{w}}
