@@ -59,7 +59,7 @@ class Product:
 
     def dot(self, weights: Mat) -> Array:
         weights = self.right @ weights
-        used = np.unique(weights.nonzero()[0])
+        used = np.unique(weights.nonzero()[0]) if sparse.issparse(weights) else np.flatnonzero(weights.any(axis=1))
         if len(used) > 4 * weights.shape[1] and self.paired:
             factors = [factor[:, used] for factor in self.factors]
             return np.asarray(

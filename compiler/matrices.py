@@ -111,6 +111,11 @@ def left_inverse(E: Mat) -> Mat:
     return Q[np.argsort(order)] @ np.linalg.solve(R.T, left.T / values[:, None])
 
 
+def triangular_factor(matrix: Array) -> Array:
+    """R of the QR factorization: no more rows than columns, and ‖R v‖ = ‖matrix v‖."""
+    return np.asarray(np.linalg.qr(matrix, "r"))
+
+
 def inner(a: Mat, b: Mat) -> float:
     """The sum of the entrywise products."""
     if sparse.issparse(a) or sparse.issparse(b):

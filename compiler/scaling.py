@@ -86,8 +86,8 @@ def _choose(program: Program) -> Scaling:
     inputs = np.where(inputs > 0, inputs, reciprocal(sizes.B.tdot(reciprocal(complete)[:, None])[:, 0]))
     sensors = sizes.C @ states + noise
     sensors = np.where(sensors > 0, sensors, sizes.C @ complete)
-    units = map(_powers_of_two, (signals.x, signals.u, signals.y), (complete, inputs, sensors))
-    return Scaling(*units, state_sizes=np.sqrt(complete), stand_in=stand_in)
+    x, u, y = map(_powers_of_two, (signals.x, signals.u, signals.y), (complete, inputs, sensors))
+    return Scaling(x, u, y, state_sizes=np.sqrt(complete), stand_in=stand_in)
 
 
 def _stand_in_weights(sizes: Magnitudes) -> tuple[float, ...]:

@@ -62,16 +62,21 @@ def _idle_inputs(program: Program, optimum: Optimum) -> Iterator[Notice]:
         return
     # One random impulse is far cheaper than the uncontrolled cost, and nearly always shows a saving.
     impulse = {0: np.random.default_rng(0).normal(size=(program.sizes[2], 1))}
-    if energies(program, optimum.maps, None, impulse) < (1 - 100 * USELESS) * energies(
-        program, OpenLoop(), None, impulse
-    ):
+    closed, free = (float(energies(program, maps, None, impulse)[0]) for maps in (optimum.maps, OpenLoop()))
+    # A saving goes with the square of an input's effect, which a basis knows only to its tolerance.
+    useless = max(USELESS, model.tolerance**2 / 10) if program.resolution.modes else USELESS
+    if closed < (1 - 10 * useless) * free:
         return
-    free, constant = measures.uncontrolled_cost(program), model.objective.constant
-    if free is not None and free - optimum.cost < USELESS * (free - constant):
+    uncontrolled, constant = measures.uncontrolled_cost(program), model.objective.constant
+    if uncontrolled is not None and uncontrolled - optimum.cost < useless * (uncontrolled - constant):
         remedy = "see that they reach what is measured, in time, and that their weights suit their units"
         if program.resolution.modes:
             remedy += "; an input that enters through the derivative of a jump may be lost in the basis"
-        yield Notice("the inputs have no effect on the cost: it is that of no control", model.objective.span, remedy)
+        yield Notice(
+            f"the inputs have no effect on the cost: they save less than {useless:.0e} of it",
+            model.objective.span,
+            remedy,
+        )
 
 
 def confounded(program: Program) -> bool:

@@ -14,6 +14,7 @@ from .solution import Solution
 SETTLING = 4  # horizons over which a controller with a `tail` is watched
 COST_SLACK = 4  # tolerances by which a cost may miss: a square doubles the error, and a derivative adds to it
 PEAK_SLACK = 0.03  # the peak of a field is sought on one grid in synthesis, and on another here
+LOST = 0.5  # the error in the effect of an input from which no optimum can be trusted; less is left to the impulses
 FAR = 10  # times what is allowed, from which a miss is no matter of the error's estimate
 
 
@@ -37,6 +38,7 @@ def check(solution: Solution) -> Check:
     if simulation._trouble:
         return Check(simulation, (Notice(simulation._trouble, help="the result is neither confirmed nor refuted"),))
     found = [_response(solution, simulation), _measures(solution, simulation)]
+    found += [_input(solution, name, error) for name, error in simulation._input_errors.items()]
     notices = [notice for excess, notice in found if excess > 1]
     if longer and not longer.energy[-model.horizon :].max() < longer.energy[: model.horizon].max():
         notices.append(Notice(f"in the simulator the loop does not settle within {SETTLING * model.horizon} steps"))
@@ -69,8 +71,15 @@ def _response(solution: Solution, simulation: Simulation) -> tuple[float, Notice
     worst = float(np.nan_to_num(simulation.relative_error[counted], nan=np.inf).max(initial=0))
     subject = "the basis" if solution.basis else "the synthesis"
     message = f"{subject} misses the simulated response by up to {100 * worst:.3g} %, more than the tolerance"
-    excess = worst / max(model.tolerance, 2 * simulation.own_error)
+    excess = (worst - simulation.own_error) / model.tolerance
     return excess, Notice(message, model.basis.span if model.basis else None, _remedy(solution))
+
+
+def _input(solution: Solution, name: str, error: float) -> tuple[float, Notice]:
+    message = f"the basis has lost the effect of the input {name}: it misses the simulated one by {100 * error:.3g} %"
+    remedy = "an input that enters through the derivative of a jump needs a smooth shape; otherwise refine the basis"
+    is_lost = error > max(LOST, 3 * solution.model.tolerance)
+    return (1 + FAR) * error / LOST * is_lost, Notice(message, solution.model.signals[name].span, remedy)
 
 
 def _measures(solution: Solution, simulation: Simulation) -> tuple[float, Notice]:

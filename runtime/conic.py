@@ -45,7 +45,7 @@ def _solve_batch(shared: tuple[Program, Form, str], windows: list[Window]) -> li
     pieces = []
     for window in windows:
         # The maps are wanted in scaled units.
-        data = arrays(program.restrict(window), form) | dict.fromkeys(("x_unit", "u_unit", "y_unit"), 1.0)
+        data = arrays(program.restrict(window), form) | dict.fromkeys(("x_unit", "u_unit", "y_unit"), np.ones(1))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says all that they do
             try:

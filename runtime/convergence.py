@@ -55,6 +55,7 @@ class Simulation:
     _level: int = field(default=0, repr=False)
     _rounded_off: Array | float = field(default=0.0, repr=False)  # the share of the norm that the grid misses
     _measures: Comparison | None = field(default=None, repr=False)
+    _input_errors: Mapping[str, float] = field(default_factory=dict, repr=False)
     _own_cost_error: float = field(default=0.0, repr=False)
     _trouble: str | None = field(default=None, repr=False)  # the note that says why the figures cannot be believed
 

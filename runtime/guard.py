@@ -11,16 +11,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ..compiler.bases.choice import Spaces
 from ..compiler.columns import Columns
+from ..compiler.driver import compile_in
 from ..compiler.matrices import identity, left_inverse, rescaled
 from ..compiler.program import Program
+from ..compiler.scaling import scaled
 from ..compiler.schedule import Schedule
 from ..dsl.errors import Error
 from ..dsl.model import Model
 from . import direct
 from .laws import StateSpace, disturbance_filter, taps
 from .maps import Patches
-from .variants import variant, weighted_term, with_plain_cost
+from .variants import weighted_term, with_plain_cost
 from .workers import Workers
 
 
@@ -29,7 +32,9 @@ def guarded_law(program: Program, maps: Patches) -> StateSpace | None:
     if not program.closed or program.resolution.modes:
         return None
     try:
-        other = variant(program, _disturbed_everywhere(program))
+        model = _disturbed_everywhere(program)
+        spaces = Spaces({name: signal.size or 0 for name, signal in model.signals.items()}, None)
+        other = scaled(compile_in(model, program.resolution, spaces))
         # Sampling spreads a held disturbance, but an error enters the state as it is.
         sizes = sparse.diags_array(program.units.x / other.units.x, format="csr")
         other = replace(other, plant=replace(other.plant, E=Schedule((Columns(sizes),))))

@@ -52,7 +52,9 @@ def law_of(program: Program, maps: Maps) -> Law:
         return _state_fir(program, maps)
     if isinstance(maps, Gains):
         return partial(start, static, maps)
-    gains = direct.lqr_gains(program) if program.only_delayed else None
+    gains = (
+        direct.lqr_gains(program, maps.hessian if isinstance(maps, Patches) else None) if program.only_delayed else None
+    )
     if gains and program.quadratic and direct.is_lqr(program) and _reproduces(program, gains, maps):
         return partial(start, static, gains)
     return partial(start, disturbance_feedback, Explainer(program), maps, gains)

@@ -99,6 +99,7 @@ class Patches:
     """Responses to the disturbances, window by window. What no patch holds is exactly zero."""
 
     patches: tuple[Patch, ...]
+    hessian: Array | None = None  # GᵀG, if a plain regulator was solved by elimination: its gains need it again
 
     @property
     def local(self) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..compiler.matrices import triangular_factor
 from ..compiler.norms import Output
 from ..compiler.program import Program
 from ..dsl.expressions import Array
@@ -17,6 +18,8 @@ from .loop import Bench
 from .measures import peak_gain
 from .physical import State
 from .probes import FLOOR
+
+SMALL_TERM = 25  # how many times more loosely than the total a term is held by itself, at the most
 
 
 def is_read(z: Output) -> bool:
@@ -51,7 +54,7 @@ class Tally:
         if not self._fir:
             return float(np.linalg.norm(z.reshape(-1, z.shape[2]), 2))
         # One change of rows for all the taps leaves few of them.
-        return peak_gain(np.array(np.split(np.linalg.qr(np.hstack(list(z)), "r"), len(z), axis=1)))
+        return peak_gain(np.array(np.split(triangular_factor(np.hstack(list(z))), len(z), axis=1)))
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Comparison:
 
     def misses(self, reference: Sequence[float] | None = None) -> list[float]:
         """For each measure, how far the simulator is from the prediction, as a share of the cost or of its bound."""
-        model, found = self.program.model, []
+        model, found = self.program.model, list[float]()
         reference = self.predicted if reference is None else reference
         sums = [(model.objective.summands, 0.0), *((bound.summands, bound.limit) for bound in model.bounds)]
         for summands, limit in sums:
@@ -73,7 +76,10 @@ class Comparison:
             now, then = _terms(summands, self.simulated[own]), _terms(summands, reference[own])
             least = _terms(summands, [1e3 * FLOOR * size for size in self.typical[own]])
             read = np.array([is_read(z) for z in self.program.outputs[own]])
-            scale = np.where(read, max(then[read].sum(), least[read].sum(), limit), np.maximum(then, least))
+            total = max(then[read].sum(), least[read].sum(), limit)
+            # A small term may be off by much of itself and hardly move the total, but not by all of itself.
+            alone = SMALL_TERM * np.maximum(then, _terms(summands, [0.01 * size for size in self.typical[own]]))
+            scale = np.where(read, np.minimum(total, alone), np.maximum(then, least))
             found += list(np.abs(now - then) / np.maximum(scale, 1e-300))
         return [float(miss) if np.isfinite(miss) else np.inf for miss in found]
 
@@ -124,8 +130,8 @@ class Tallies:
                 expected.add(t, z.C(t) @ x + z.D(t) @ u, z.volumes)
 
     def comparison(self, typical: Sequence[float]) -> Comparison:
-        values = ([tally.value() for tally in tallies] for tallies in (self._simulated, self._predicted))
-        return Comparison(self.program, *values, typical=typical)
+        simulated, predicted = ([tally.value() for tally in tallies] for tallies in (self._simulated, self._predicted))
+        return Comparison(self.program, simulated, predicted, typical)
 
 
 def read_measure(

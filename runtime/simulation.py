@@ -21,7 +21,7 @@ from .convergence import Energies, Simulation, converged
 from .loop import Bench
 from .maps import Maps
 from .physical import State, Values
-from .probes import Probe, probes, sites_of
+from .probes import FLOOR, Probe, probes, sites_of
 from .realization import OuterLaw, OuterRun, Realization
 from .runs import Run
 from .simulated_cost import Tallies, is_read
@@ -30,6 +30,7 @@ from .units import to_model_units
 MOST_CHANNELS = (256, 40, 16)  # that are simulated: of a vector model, of a field, and of a field in windows
 BATCH = 300_000  # coefficients in all the runs that go at once
 LATER_WORK = 2e7  # grid points, times steps, times runs, that are spent on the impulses after time 0
+INPUT_STEPS = 8  # over which the effect of each input is compared
 
 
 def simulate_strikes(program: Program, scaled: Realization, feedback: bool, steps: int, cost: float) -> Simulation:
@@ -80,7 +81,28 @@ def simulate_strikes(program: Program, scaled: Realization, feedback: bool, step
     objective = program.outputs[: len(program.model.objective.summands)]
     if taken := [f"`{z.measure.span.text}`" for z in objective if not is_read(z)]:
         notes.append(f"the simulated cost takes {' and '.join(taken)} from synthesis")
-    return replace(result, cost=total, _measures=comparison, notes=(*notes, *result.notes))
+    result = replace(result, cost=total, _measures=comparison, notes=(*notes, *result.notes))
+    if windowed or not program.resolution.modes:
+        return result
+    return replace(result, _input_errors=_input_errors(benches[result._level], scaled.program, trial.sizes))
+
+
+def _input_errors(bench: Bench, scaled: Program, sizes: Mapping[str, float]) -> dict[str, float]:
+    """For each input that is no field, the relative error of the basis in the response to a seeded step of it.
+
+    The impulses cannot show this: a controller makes no use of an input whose effect the basis has lost.
+    """
+    program, layout, errors = bench.program, bench.program.signals.u, {}
+    steps, rest = min(program.model.horizon, INPUT_STEPS), np.zeros((program.sizes[0], 1))
+    for name in (signal.name for signal in program.model.named("input") if signal.size is not None):
+        rows, held = layout.rows(name), np.zeros((layout.size, 1))
+        held[rows, 0] = scaled.units.u[rows] * np.random.default_rng(0).uniform(0.5, 1.5, rows.stop - rows.start)
+        hold = functools.partial(lambda u, t, seen: u, held)
+        predicted = _predict(program, hold, rest, lambda t: np.zeros((program.sizes[2], 1)), steps)
+        found = _compare(bench, hold, lambda t: {}, predicted, sizes)._energies
+        if FLOOR**2 < (size := max(found.scaled.sum(), found.predicted.sum())) < np.inf:
+            errors[name] = float(np.sqrt(found.missed.sum() / size))
+    return errors
 
 
 def _whole(program: Program, scaled: Realization, z: Output) -> float:

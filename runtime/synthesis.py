@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compiler.limits import TooLarge
 from ..compiler.program import Program
-from ..compiler.resolution import Resolution
+from ..compiler.resolution import GROWTH, Resolution
 from ..dsl.errors import Error, Infeasible, NotConverged
 from ..dsl.model import Model
 from .backends import choose_backend, optimize
@@ -18,6 +18,7 @@ from .check import Check
 from .progress import announce
 from .realization import Realization
 from .refinement import Refined, refine
+from .refinement.forecasts import room_to_grow
 from .solution import Solution
 from .units import to_model_units
 from .verdict import Uncertified, certify
@@ -51,10 +52,15 @@ def prepare(model: Model, start: Resolution | None = None) -> Refined:
 def refine_on(solution: Solution, check: Check, excesses: list[float]) -> Refined:
     """The program in a finer basis than one that the simulator refutes, or an error if that has not helped so far."""
     model, resolution, finding = solution.model, solution._program.resolution, check.notices[0]
-    if len(excesses) <= MOST_REFUTED and (len(excesses) == 1 or excesses[-1] < 0.8 * excesses[-2]):
+    # The refinement compares two bases, so there must be room for one more step after this one.
+    factor = min(2, room_to_grow(solution._program) / GROWTH)
+    helps = len(excesses) == 1 or excesses[-1] < 0.8 * excesses[-2]
+    if helps and factor > 1 and len(excesses) <= MOST_REFUTED:
         is_open = model.domain is not None and model.domain.kind == "open"
         with contextlib.suppress(NotConverged, TooLarge):
-            return prepare(model, resolution.finer().wider() if is_open else resolution.finer(2))
+            return prepare(
+                model, resolution.finer(factor**0.5).wider(factor**0.5) if is_open else resolution.finer(factor)
+            )
     raise NotConverged(
         f"the simulator refutes the cost {solution.cost:.7g}, and no finer basis mends that: {finding.message}",
         finding.span or model.objective.span,

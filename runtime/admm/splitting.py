@@ -49,12 +49,16 @@ def _norms(matrix: Mat) -> Array:
 
 
 def _units(program: Program, sources: Sources) -> tuple[Array, Array]:
-    """Factors for the targets and the sources that take out the units of the inputs, sensors and disturbances."""
-    n, plant = program.sizes[0], program.plant
-    of_target = np.append(np.ones(n), _norms(plant.B(0).matrix()))
+    """Factors for the targets and the sources that take out what is left of the units after rounding to powers of two.
+
+    The number of iterations depends on them far more than the accuracy of any other back end does.
+    """
+    plant, sizes = program.plant, program.units.state_sizes / program.units.x
+    per_size = sparse.diags_array(1 / sizes)
+    of_target = np.append(1 / sizes, _norms(per_size @ plant.B(0).matrix()))
     if not program.sensed:
-        return of_target, FAINT / _norms(plant.E(0).matrix())
-    measured = np.append(np.ones(n), _norms(plant.C(0).T))
+        return of_target, FAINT / _norms(per_size @ plant.E(0).matrix())
+    measured = np.append(sizes, _norms(sparse.diags_array(sizes) @ plant.C(0).T))
     own = _norms(sparse.diags_array(1 / measured) @ entering(program, 0))[sources.own]
     return of_target, np.append(measured, 1 / own)
 
@@ -130,7 +134,8 @@ def _rows(
     later = _over_time(program, lambda t: [[plant.A(t).T, zeros(n, q + own)], [zeros(own, n), zeros(own, q + own)]])
     right = _over_time(program, now) - later @ sparse.eye_array(count * steps, k=count)
     right = sparse.csc_array(right @ sparse.diags_array(np.tile(1 / of_source, steps)))
-    unit = sparse.csc_array(_over_time(program, lambda t: [[identity(n), zeros(n, m)], [zeros(own, n), zeros(own, m)]]))
+    start = [[sparse.diags_array(of_target[:n]), zeros(n, m)], [zeros(own, n), zeros(own, m)]]
+    unit = sparse.csc_array(_over_time(program, lambda t: start))
     if program.model.fir:
         line, strike, unit = entries.target, program.last - entries.time, unit[:, -(n + m) :]
     else:

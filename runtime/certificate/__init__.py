@@ -20,7 +20,7 @@ from ..maps import Gains, Maps, Observer, Patches
 from ..probes import probes
 from ..realization import Realization
 from ..runs import Law, inverse_by_axis
-from .cost import AFFORDABLE, DEVIATIONS, fits, sum_of_squares
+from .cost import AFFORDABLE, DEVIATIONS, sum_of_squares, work_of
 from .optimality import optimality_gap
 from .runs import planned, recorded, step_work, trajectory
 
@@ -28,6 +28,7 @@ __all__ = ["DEVIATIONS", "Certificate", "Evidence", "examine", "optimality_gap"]
 
 # Multiplications, and steps in Python, up to which the controller is built just to be examined: some seconds each.
 MOST_WORK, MOST_STEPS = 5e10, 1e5
+MOST_RECORDED = 3e7  # entries of the responses that are held at once
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ def examine(realization: Realization, claimed: float, with_controller: bool = Tr
         cost = program.cost_of_squares(total)
         error = program.cost_of_squares(total + spread) - cost
     else:
-        found = recorded(program, law) if law and fits(program, len(program.strikes[0]), AFFORDABLE) else maps
+        runs = len(program.strikes[0])
+        small = work_of(program, law, runs) <= AFFORDABLE and runs * program.steps * sum(program.sizes) <= MOST_RECORDED
+        found = recorded(program, law) if law and small else maps
         cost, broken = measures.cost(program, found, maps), measures.broken_bound(program, found, maps)
     # Gains are their own maps, and so is a plant that is run under planned inputs.
     by_construction = isinstance(maps, Gains | Observer) or (

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 from scipy import sparse
 
 from ...compiler.lifting import open_loop_energy
-from ...compiler.matrices import Mat, compact, inner, nonzeros, rescaled
+from ...compiler.matrices import Mat, compact, inner, nonzeros
 from ...compiler.program import Program
+from ...compiler.schedule import Schedule
 from ...dsl.expressions import Array
 from ..laws import taps
 from ..maps import Gains, Maps, OpenLoop, Patches
 from ..runs import Law
-from .runs import Impulses, every_impulse, planned, step_work, trajectory
+from .runs import Impulses, every_impulse, planned, step_work, trajectory, without_diracs
 
-QUICK, AFFORDABLE = 3e7, 3e9  # multiplications: a few hundredths of a second, and about one
-MOST_ENTRIES = 3e7  # of the states of all the runs at all the steps
+QUICK, AFFORDABLE = 3e7, 6e9  # multiplications: a few hundredths of a second, and a second or two
+MOST_ENTRIES = 4e6  # of the states of a batch of runs at all the steps
 BATCH, MOST_BATCHES = 8, 16  # random runs at a time
 SHARP = 0.05  # the relative standard error at which an estimate would show any gross fault
 DEVIATIONS = 6  # standard errors by which an estimate may miss; chance does so less than once in a million
@@ -28,39 +27,52 @@ def sum_of_squares(program: Program, maps: Maps, law: Law | None, claimed: float
 
     Without a law the maps stand in for the controller.
     """
-    if fits(program, len(program.strikes[0]), QUICK):
-        return float(energies(program, maps, law, every_impulse(program)).sum()), 0.0
-    if isinstance(maps, Patches) and maps.local:
-        return _of_taps(program, maps), 0.0
-    if isinstance(maps, Gains) and _is_blockwise(program, maps):
-        return _of_gains(program, maps), 0.0
-    if isinstance(maps, Patches) and (answered := _answered(program, maps)):
-        # On all other combinations of the channels the loop is open.
-        saved = energies(program, OpenLoop(), None, answered) - energies(program, maps, law, answered)
-        return open_loop_energy(program, program.weighted()[0]) - float(saved.sum()), 0.0
-    if fits(program, len(program.strikes[0]), AFFORDABLE):
+    everything = work_of(program, law, len(program.strikes[0]))
+    if everything > QUICK:
+        if isinstance(maps, Patches) and maps.local:
+            return _of_taps(program, maps), 0.0
+        if isinstance(maps, Gains) and _is_blockwise(program, maps):
+            return _of_gains(program, maps), 0.0
+        if isinstance(maps, Patches) and (answered := _answered(program, maps, law)):
+            # On all other combinations of the channels the loop is open.
+            saved = energies(program, OpenLoop(), None, answered) - energies(program, maps, law, answered)
+            return open_loop_energy(program, program.weighted()[0]) - float(saved.sum()), 0.0
+    if everything <= AFFORDABLE:
         return float(energies(program, maps, law, every_impulse(program)).sum()), 0.0
     return _estimate(program, maps, law, claimed)
 
 
-def fits(program: Program, runs: int, work: float) -> bool:
-    """Whether this many runs of the closed loop stay within some work, and within the memory."""
-    (n, m, p, q), steps = program.sizes, program.steps
-    # A controller that is no static gain looks back over the horizon at each step.
-    recalls = program.patterns or program.model.fir or program.sensed or not program.quadratic
-    each = step_work(program) + (steps * m * q if program.sensed else steps * step_work(program) / 2) * bool(recalls)
-    return runs * steps * each <= work and runs * steps * (n + m) + runs * p <= MOST_ENTRIES
+def work_of(program: Program, law: Law | None, runs: int) -> float:
+    """About how many multiplications this many runs of the closed loop take."""
+    (_, m, _, q), steps, each = program.sizes, program.steps, step_work(program)
+    if law and program.sensed:
+        each = 2 * each + steps * m * q
+    elif law and (program.patterns or program.model.fir or not program.quadratic):
+        each *= 1 + steps / 2  # the controller looks back over the horizon at each step
+    return runs * steps * each
 
 
 def energies(program: Program, maps: Maps, law: Law | None, impulses: Impulses) -> Array:
     """The sum of squares in each run."""
-    (C, D), rough = program.weighted(), 1.0 * program.channels.rough
-    run: Iterable[tuple[Array, Array]] = trajectory(program, law, impulses) if law else planned(program, maps, impulses)
+    runs, weighted = next(iter(impulses.values())).shape[1], program.weighted()
+    batch = max(1, int(MOST_ENTRIES / (program.steps * sum(program.sizes[:2]))))
+    batches = ({t: weights[:, k : k + batch] for t, weights in impulses.items()} for k in range(0, runs, batch))
+    return np.concatenate([_energies(program, maps, law, some, *weighted) for some in batches])
+
+
+def _energies(
+    program: Program, maps: Maps, law: Law | None, impulses: Impulses, C: Schedule[Mat], D: Schedule[Mat]
+) -> Array:
+    if law or isinstance(maps, OpenLoop):
+        run = trajectory(program, law, impulses, counted=True)
+    else:
+        plan = enumerate(planned(program, maps, impulses))
+        run = ((without_diracs(program, x, impulses, t), u) for t, (x, u) in plan)
     total = np.zeros(next(iter(impulses.values())).shape[1])
     for t, (x, u) in zip(range(program.steps), run, strict=False):
-        if t in impulses and rough.any():
-            x = x - program.plant.E(t).dot(rescaled(impulses[t], rough, np.ones(len(total))))
-        z = C(t) @ x + D(t) @ u
+        z = C(t) @ x
+        if u.any():
+            z += D(t) @ u
         total += np.einsum("ic,ic->c", z, z)
     return total
 
@@ -107,11 +119,11 @@ def _of_gains(program: Program, gains: Gains) -> float:
     return total
 
 
-def _answered(program: Program, maps: Patches) -> Impulses | None:
+def _answered(program: Program, maps: Patches, law: Law | None) -> Impulses | None:
     """Orthonormal combinations of the channels that span the rows of Φu, if they are fewer than the channels."""
     (_, m, p, _), strikes = program.sizes, np.unique(program.strikes[0])
     runs = m * sum(map(program.lags, strikes))
-    if 2 * runs > len(program.strikes[0]) or not fits(program, runs, 10 * AFFORDABLE) or runs * p * len(strikes) > 1e8:
+    if 2 * runs > len(program.strikes[0]) or work_of(program, law, runs) > AFFORDABLE or runs * p * len(strikes) > 1e7:
         return None
     if any(patch.x is not None for patch in maps.patches):
         return None  # the open loop grows so much that the difference would lose its digits

@@ -5,11 +5,12 @@ Each gives the share of a response's cost that a feasible change would save, on 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...compiler.matrices import Mat, dense
+from ...compiler.matrices import Mat, dense, triangular_factor
 from ...compiler.patterns import NEVER, Pattern
 from ...compiler.program import Program, Window
 from ...compiler.scaling import typical_cost
@@ -17,12 +18,12 @@ from ...compiler.schedule import combined
 from ...dsl.expressions import Array
 from ..maps import Gains, Maps, Observer, Patch, Patches
 from ..measures import unit_weights
-from .runs import Impulses, planned
+from .runs import Impulses, planned, without_diracs
 
 SAMPLE = 4  # channels, windows or sensors
 NOTHING = 1e-12  # the share of its typical size at which a cost is round-off, and so is what a change saves
 # Weights of the constraints beside the cost. Heavier ones leave too few digits, so each is tried only if needed.
-PENALTIES = (1e6, 1e8, 1e10)
+PENALTIES = (1e5, 1e7, 1e9)
 DAMPING = 1e-4  # of a step in the inputs, so that it has no part in the directions that nothing depends on
 
 
@@ -92,10 +93,9 @@ def _gradient_gap(program: Program, maps: Maps, impulses: Impulses, first: Array
     B, D_all = plant.B, D
     if gains is None and len(inputs) < len(first):
         B, D, first = B.map(lambda B: B.select(inputs)), D.map(lambda D: D[:, inputs]), first[inputs]
-    z, rough = [], program.channels.rough[:, None]
+    z = []
     for t, (x, u) in zip(range(program.steps), planned(program, maps, impulses), strict=False):
-        counted = x - plant.E(t).dot(impulses[t] * rough) if t in impulses and rough.any() else x
-        z.append(C(t) @ counted + D_all(t) @ u)
+        z.append(C(t) @ without_diracs(program, x, impulses, t) + D_all(t) @ u)
 
     adjoint = C(lags).T @ z[lags] if program.steps > lags else np.zeros((program.sizes[0], first.shape[1]))
     gradients = [np.empty(0)] * lags
@@ -135,9 +135,9 @@ def _newton_gap(program: Program, patch: Patch, floor: float, tolerance: float) 
     z = [step(t)[2] @ np.append(u[t] if t < len(u) else 0 * u[0], x[t]) for t in range(piece.steps)]
     cost, gaps = sum(rows @ rows for rows in z) + floor * (weights @ weights) + 1e-300, []
     # The multipliers are as large as the cost is beside the state.
-    heavy = max(np.sqrt(cost / (np.sum(x[:2] ** 2) or 1)), np.abs(step(0)[2][:, len(u[0]) :]).max(initial=0))
+    heavy = float(np.abs(step(0)[2][:, len(u[0]) :]).max(initial=np.sqrt(cost / (np.sum(x[:2] ** 2) or 1))))
     for penalty in PENALTIES:
-        gaps.append(float(sum(_savings(piece, step, z, penalty * heavy)) / cost))
+        gaps.append(math.fsum(_savings(piece, step, z, heavy, penalty)) / float(cost))
         if gaps[-1] <= tolerance / 100:
             break
     if min(gaps) <= tolerance:
@@ -156,21 +156,21 @@ def _dense_steps(piece: Program, frame: Array | None) -> Callable[[int], tuple[A
     def build(t: int) -> tuple[Array, Array, Array]:
         A, B = inward(plant.A(t)), dense(plant.B(t).matrix())
         rows = np.flatnonzero(abs(C(t)).sum(axis=1) + abs(D(t)).sum(axis=1))
-        measure = np.linalg.qr(np.hstack([dense(D(t)[rows]), inward(C(t)[rows])]), "r")
+        measure = triangular_factor(np.hstack([dense(D(t)[rows]), inward(C(t)[rows])]))
         return (A, B, measure) if frame is None else (frame.T @ A, frame.T @ B, measure)
 
     return combined(build, plant.A, plant.B, C, D)
 
 
 def _savings(
-    piece: Program, step: Callable[[int], tuple[Array, Array, Array]], z: list[Array], penalty: float
+    piece: Program, step: Callable[[int], tuple[Array, Array, Array]], z: list[Array], heavy: float, penalty: float
 ) -> Iterator[float]:
     """Backwards in time, what the inputs of each step save, by a square-root recursion on the cost to go ‖S x + s‖²."""
     (n, m), lags = step(0)[1].shape, piece.lags()
     first_x, first_u = _first_lags(piece.patterns.xw, 0, n), _first_lags(piece.patterns.uw, 0, m)
 
     def held(entries: Array) -> Array:
-        return penalty * np.eye(n, n + 1)[entries]
+        return penalty * heavy * np.eye(n, n + 1)[entries]
 
     to_go = held((first_x > lags) | piece.closed)  # [S, s]
     if piece.steps > lags:
@@ -179,9 +179,9 @@ def _savings(
         (A, B, measure), moving = step(t), first_u <= t
         S, count = to_go[:, :n], int(moving.sum())
         rows = np.vstack([np.column_stack([S @ B, S @ A, to_go[:, n]]), np.column_stack([measure, z[t]])])
-        sizes = np.hypot(np.linalg.norm(measure[:, :m], axis=0), penalty / PENALTIES[0] * np.linalg.norm(B, axis=0))
+        sizes = np.hypot(np.linalg.norm(measure[:, :m], axis=0), heavy * np.linalg.norm(B, axis=0))
         damping = np.eye(m, m + n + 1) * DAMPING * np.where(sizes > 0, sizes, 1)[:, None]
         columns = np.append(moving, np.ones(n + 1, dtype=bool))
-        triangle = np.linalg.qr(np.vstack([rows, damping[moving]])[:, columns], "r")
+        triangle = triangular_factor(np.vstack([rows, damping[moving]])[:, columns])
         yield float(np.sum(triangle[:count, -1] ** 2))
         to_go = np.vstack([held(first_x > t), triangle[count : count + n, count:]])

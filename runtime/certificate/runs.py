@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ...compiler.matrices import Mat, dense, nonzeros, selection
+from ...compiler.matrices import Mat, dense, nonzeros, rescaled, selection
 from ...compiler.program import Program
 from ...dsl.expressions import Array
 from ..maps import Maps, Patch, Patches
@@ -16,20 +16,36 @@ from ..runs import Law
 Impulses: TypeAlias = Mapping[int, Mat]  # by time: the weight of each channel (rows) in each run (columns)
 
 
-def trajectory(program: Program, law: Law, impulses: Impulses) -> Iterator[tuple[Array, Array]]:
-    """x[t] and u[t] for t = 0 to `lags`, where u is zero."""
-    plant, run, (n, m, _, _) = program.plant, law(), program.sizes
+def trajectory(
+    program: Program, law: Law | None, impulses: Impulses, counted: bool = False
+) -> Iterator[tuple[Array, Array]]:
+    """x[t] and u[t] for t = 0 to `lags`, where u is zero. With `counted`, x is as the measures see it.
+
+    Without a law the loop is open.
+    """
+    plant, run, (n, m, _, _) = program.plant, law and law(), program.sizes
     x = np.zeros((n, next(iter(impulses.values())).shape[1]))
     for t in range(program.lags() + 1):
+        before, u = x, np.zeros((m, x.shape[1]))
         if t in impulses:
             x = x + plant.E(t).dot(impulses[t])
-        if t == program.lags():
-            yield x, np.zeros((m, x.shape[1]))
-            return
-        noise = dense(plant.F(t) @ impulses[t]) if t in impulses and program.sensed else 0
-        u = run(t, plant.C(t) @ x + noise if program.sensed else x)
-        yield x, u
-        x = plant.A(t) @ x + plant.B(t).dot(u)
+        if run and t < program.lags():
+            noise = dense(plant.F(t) @ impulses[t]) if t in impulses and program.sensed else 0
+            u = run(t, plant.C(t) @ x + noise if program.sensed else x)
+        if not counted:
+            yield x, u
+        else:
+            yield (before if program.channels.rough.all() else without_diracs(program, x, impulses, t)), u
+        x = plant.A(t) @ x
+        if u.any():
+            x += plant.B(t).dot(u)
+
+
+def without_diracs(program: Program, x: Array, impulses: Impulses, t: int) -> Array:
+    """x[t], less what the impulses of that step add that has no finite norm."""
+    if t not in impulses or not program.channels.rough.any():
+        return x
+    return x - program.plant.E(t).dot(rescaled(impulses[t], 1.0 * program.channels.rough, np.ones(x.shape[1])))
 
 
 def planned(program: Program, maps: Maps, impulses: Impulses) -> Iterator[tuple[Array, Array]]:

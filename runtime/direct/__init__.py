@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...compiler.lifting import Moments, moments
+from ...compiler.lifting import moments
 from ...compiler.matrices import nonzeros
 from ...compiler.patterns import Patterns
 from ...compiler.program import Program, Window
@@ -57,10 +57,12 @@ def solve_squares(program: Program, workers: Workers, eliminate: bool = True) ->
     return maps, total, route
 
 
-def lqr_gains(program: Program) -> Gains:
-    """The gains that minimize `program.weighted()` from any state, under no pattern."""
-    if found := _eliminated(program):
-        return elimination.gains(program, found[0])
+def lqr_gains(program: Program, hessian: Array | None = None) -> Gains:
+    """The gains that minimize `program.weighted()` from any state, under no pattern. GᵀG may be known already."""
+    if hessian is None and (found := _eliminated(program)):
+        hessian = found[0].hessian
+    if hessian is not None:
+        return elimination.gains(program, hessian)
     return riccati.regulator(program, riccati.krylov_frame(program))[0]
 
 
@@ -75,8 +77,7 @@ def _full_state(program: Program, workers: Workers, eliminate: bool) -> tuple[Ma
     if not is_lqr(program):
         return solve_windows(program, workers, eliminate)
     if eliminate and (found := _eliminated(program)):
-        _, patches, total = found
-        return patches, total, "elimination"
+        return *found, "elimination"
     gains, total, _ = riccati.regulator(program, riccati.krylov_frame(program))
     return gains, total, "Riccati recursion"
 
@@ -89,7 +90,7 @@ def _elimination_pays(program: Program) -> bool:
     return n > riccati.SMALL // 3 and 2 * m < n and m * lags <= LARGEST_GRAM and work < 6 * lags * n**3
 
 
-def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
+def _eliminated(program: Program) -> tuple[Patches, float] | None:
     if not _elimination_pays(program):
         return None
     gram = moments(program, *program.weighted())
@@ -98,7 +99,7 @@ def _eliminated(program: Program) -> tuple[Moments, Patches, float] | None:
     first = np.zeros(program.sizes[1], dtype=int)
     patch, saved = elimination.eliminate(gram, whole(program), first, program.schedule, program.lags())
     total = gram.energy - saved
-    return (gram, Patches((patch,)), total) if elimination.trustworthy(gram, total, program.lags()) else None
+    return (Patches((patch,), gram.GG), total) if elimination.trustworthy(gram, total, program.lags()) else None
 
 
 def _sensed(program: Program, workers: Workers, eliminate: bool) -> tuple[Maps, float, str]:

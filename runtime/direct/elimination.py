@@ -50,11 +50,11 @@ def eliminate(moments: Moments, window: Window, first: Array, striking: Array, l
     return Patch(window.channels, window.inputs, inputs), saved
 
 
-def gains(program: Program, moments: Moments) -> Gains:
+def gains(program: Program, GG: Array) -> Gains:
     """The LQR gains, with no matrix of states by states: one run of the plant and one of its adjoint for each step."""
     n, m, _, _ = program.sizes
     lags, plant = program.lags(), program.plant
-    (C, D), hessian = program.weighted(), Hessian(moments.GG)
+    (C, D), hessian = program.weighted(), Hessian(GG)
     costs = combined(lambda t: (C(t).T @ C(t), C(t).T @ D(t)), C, D)
     B, found = plant.B.map(lambda B: dense(B.matrix())), []
     for start in range(lags):

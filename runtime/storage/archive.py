@@ -23,7 +23,7 @@ from ...dsl.sparse_checks import checked_csr
 from ..files import replacing
 from ..version import VERSION
 
-KIND, FORMAT = "evosls solution", 1
+KIND, FORMAT = "evosls solution", 2
 POOLS = (("floats", "<f8"), ("integers", "<i8"))
 RANK = 4  # a row of the table has the pool, the offset, the number of axes, and this many lengths
 

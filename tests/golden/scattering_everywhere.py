@@ -67,25 +67,37 @@ def solve(data):
 def solve_with_bound(data):
     """The status, the cost, the lower bound on it that the dual problem proves, and the values of the maps."""
     formulation, scale = formulate(data), float(data["scale"])
-    first = minimize(*formulation, scale)
-    if first[1] is None or first[1] > 1e-3 * scale:
-        return first
-    # The solver's tolerances are absolute below 1, so a cost far below the guess is solved for again.
-    second = minimize(*formulation, max(first[1], 1e-8 * scale))
-    return second if second[0] == cp.OPTIMAL else first
+    found = minimize(*formulation, scale)
+    if found[0] == cp.INFEASIBLE:
+        # A cost far above the guess looks infinite to the solver.
+        again = minimize(*formulation, scale := 1e8 * scale)
+        if again[1] is None:
+            return found
+        found = again
+    if found[1] is not None and not 1e-3 * scale < found[1] < (np.inf if found[0] == cp.OPTIMAL else 1e3 * scale):
+        # Its tolerances are absolute below 1, so a cost far from the guess is solved for again.
+        again = minimize(*formulation, max(found[1], 1e-8 * scale))
+        found = again if again[0] == cp.OPTIMAL else found
+    return found
 
 
 def minimize(cost, constraints, maps, scale):
     problem = cp.Problem(cp.Minimize(cost / scale), constraints)
     conic, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-    for tol in (1e-9, 1e-7):  # at the tip of a cone the first may be out of reach
+    best = None
+    # Redundant equations may need more regularization, and at the tip of a cone the first tolerance is out of reach.
+    for tol, regularization in ((1e-9, 1e-8), (1e-9, 1e-7), (1e-7, 1e-7)):
         options = dict(tol_gap_abs=tol / 10, tol_gap_rel=tol, tol_feas=tol, max_iter=300)
+        options["static_regularization_constant"] = regularization
         result = chain.solve_via_data(problem, conic, solver_opts=options)
         solution = chain.invert(result, inverse)
+        if solution.status == cp.OPTIMAL or (solution.status == cp.OPTIMAL_INACCURATE and not best):
+            best = result, solution
         if solution.status not in (cp.OPTIMAL_INACCURATE, cp.SOLVER_ERROR):
             break
-    if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+    if not best:
         return solution.status, None, None, {}
+    result, solution = best
     problem.unpack(solution)
     bound = solution.opt_val - abs(result.obj_val - result.obj_val_dual)
     values = {name: value.value for name, value in maps.items()}

@@ -63,7 +63,8 @@ def test_an_interrupted_run_leaves_the_earlier_results(capsys, tmp_path, monkeyp
     run(capsys, "run", "chain.sls", "--out", tmp_path)
     before = contents(tmp_path)
     monkeypatch.setattr(evosls.Solution, "plot", interrupt)
-    assert run(capsys, "run", "chain.sls", "--set", "T=5", "--out", tmp_path) == (130, "", "interrupted\n")
+    status, out, err = run(capsys, "run", "chain.sls", "--set", "T=5", "--out", tmp_path)
+    assert (status, err) == (130, "interrupted\n") and "results are in" not in out
     assert contents(tmp_path) == before
 
 

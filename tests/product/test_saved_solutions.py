@@ -71,6 +71,37 @@ def test_a_stored_sample_gives_its_controller(name, later, monkeypatch, tmp_path
 
 
 @pytest.mark.parametrize(
+    ("name", "saved", "true", "words"),
+    [
+        ("last_step", 0.76143, 0.66143, "the controller costs 0.66143"),
+        ("ram_peak", 0.69, 3.77, "the controller costs 3.7"),
+        ("state_units", 15.67, None, "not as it claims"),
+    ],
+)
+def test_a_result_that_an_earlier_release_got_wrong_opens_with_its_true_cost(name, saved, true, words):
+    path = SAVED / f"format1_wrong_{name}.evosls"
+    with zipfile.ZipFile(path) as archive:
+        assert json.loads(archive.read("manifest.json"))["cost"] == pytest.approx(saved, rel=1e-2)
+    solution = evosls.load_solution(path)
+    assert words in solution.warnings[-1].message and solution.certificate.gap is None
+    assert solution.cost == pytest.approx(solution.simulate().cost, rel=1e-5)
+    assert true is None or solution.cost == pytest.approx(true, rel=2e-3)
+
+
+def test_a_saved_cost_is_not_believed(tmp_path):
+    solved("chain").save(tmp_path / "good")
+    assert evosls.load_solution(tmp_path / "good").certificate == solved("chain").certificate
+    with zipfile.ZipFile(tmp_path / "good") as source, zipfile.ZipFile(tmp_path / "bad", "w") as target:
+        manifest = json.loads(source.read("manifest.json"))
+        target.writestr("manifest.json", json.dumps(manifest | {"cost": manifest["cost"] / 2}))
+        for name in set(source.namelist()) - {"manifest.json"}:
+            target.writestr(name, source.read(name))
+    loaded = evosls.load_solution(tmp_path / "bad")
+    assert loaded.cost == pytest.approx(solved("chain").cost, rel=1e-12)
+    assert "the saved solution is not as it claims" in loaded.warnings[0].message
+
+
+@pytest.mark.parametrize(
     ("extra", "backend", "kind"),
     [
         ("constraint delay(u) >= 1", "direct", "Patches"),
@@ -94,7 +125,8 @@ def test_maps_survive_a_change_of_basis(extra, backend, kind, monkeypatch, tmp_p
 def test_the_format_knows_every_field_of_the_maps_and_the_axes():
     """A field that is added to one of these classes would be lost in saving, unless the format learns of it."""
     known = dict(SEQUENCES.values()) | {kind: ("low", "high", *keys) for kind, keys in FAMILIES.values()}
-    known |= {Youla: ("uy", "patches"), Patches: ("patches",), Resolution: ("modes", "cell", "windowed")}
+    known |= {Youla: ("uy", "patches"), Resolution: ("modes", "cell", "windowed")}
+    known |= {Patches: ("patches", "hessian")}  # the second only saves work
     known |= {Patch: ("channels", "inputs", "u", "x", "states", "frame")}
     assert set(typing.get_args(Maps)) <= set(known)
     assert {kind: tuple(field.name for field in dataclasses.fields(kind)) for kind in known} == known

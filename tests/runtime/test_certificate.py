@@ -37,7 +37,8 @@ every_route = pytest.mark.parametrize("route", ROUTES)
 def test_every_example_is_certified(name):
     solution = solved(name)
     found = solution.certificate
-    assert found.cost == pytest.approx(solution.cost, rel=1e-6) and found.cost_error == 0
+    assert found.cost == pytest.approx(solution.cost, rel=1e-6)
+    assert found.cost_error == 0
     assert found.gap < 1e-6 and (found.residual is None or found.residual < 1e-6)
     assert found.spectral_radius < 1 if solution.model.fir else found.spectral_radius is None
     assert "second route" not in solution.route

@@ -79,7 +79,7 @@ def test_a_sample_is_compared_as_a_sample_and_named(monkeypatch):
         (lambda: example("chain"), 0, "h2(x, u)"),
         (lambda: example("cart"), 0, "hinf(x, u)"),
         (lambda: example("cart_fir", w_hinf=0, w_l1=1), 0, "l1(x, u)"),
-        (lambda: example("chain", "constraint l1(u) <= 1.9"), 1, "l1(u)"),
+        (lambda: example("chain", "constraint l1(u) <= 4"), 1, "l1(u)"),
         (lambda: evosls.loads(ROD), 0, "h2(x)"),
         (lambda: evosls.loads(ROD), 1, "h2(u)"),
     ],
@@ -134,7 +134,7 @@ def test_a_simulator_in_trouble_says_so_and_blames_nothing_else(growth, words, m
         return State({name: growth(len(world.axes[0])) * x for name, x in honest(world, *arguments).values.items()})
 
     monkeypatch.setattr(World, "step", step)
-    monkeypatch.setattr(World, "_check_stability", lambda world: None)
+    monkeypatch.setattr("evosls.runtime.physical.world.check_stability", lambda *_: None)
     status, out, _ = run(capsys, tmp_path, ROD, "--json")
     (warning,) = (result := json.loads(out))["warnings"]
     assert status == 0 and words in warning and "basis" not in warning and result["simulation"]["cost"] is None
@@ -164,6 +164,7 @@ def test_the_simulation_can_be_skipped(monkeypatch, capsys, tmp_path):
 def test_inputs_without_effect_draw_a_warning():
     (warning,) = evosls.solve(MODELS / "dead_actuator.sls").warnings
     assert "no effect on the cost" in warning.message
+    assert "the basis has lost the effect of the input u" in messages(MODELS / "dead_actuator.sls")
     A, B, _ = random_plant(0, m=3)
     (warning,) = evosls.solve(vector_model("horizon 3\nminimize l1(x, u)", A, B * [1, 0, 1e-12])).warnings
     assert warning.message == "the input u[1] has no effect on the state"

@@ -34,5 +34,6 @@ def test_the_other_entries_keep_their_terminal_cost(n, backend, measure):
 @pytest.mark.parametrize("measure", ["h2", "hinf", "l1"])
 @pytest.mark.parametrize("sensor", ["", "output y\ny = r"])
 def test_an_input_that_can_follow_a_state_exactly_costs_nothing(measure, sensor):
-    text = f"state r, x\ninput u\ndisturbance w\nnext(r) = r + w\nnext(x) = u\n{sensor}\nhorizon 4\nminimize {measure}(u - r)^2"
+    text = "state r, x\ninput u\ndisturbance w\nnext(r) = r + w\nnext(x) = u\nhorizon 4\n"
+    text += f"{sensor}\nminimize {measure}(u - r)^2"
     assert evosls.solve(evosls.loads(text)).cost < 1e-8

@@ -29,7 +29,7 @@ def chain(seed, n, growth):
 
 
 def closed_loop(solution, matrices, w):
-    """The inputs of the public controller on the plant, with the algebraic loop of a feedthrough solved from its gains."""
+    """The inputs of the public controller. The algebraic loop of a feedthrough is solved from its gains."""
     A, B, E, C, D, F = (matrices.get(name) for name in "ABECDF")
     controller, x, inputs = solution.controller(), np.zeros(len(A)), []
     for now in w:
