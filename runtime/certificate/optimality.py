@@ -135,7 +135,7 @@ def _newton_gap(program: Program, patch: Patch, floor: float, tolerance: float) 
     z = [step(t)[2] @ np.append(u[t] if t < len(u) else 0 * u[0], x[t]) for t in range(piece.steps)]
     cost, gaps = sum(rows @ rows for rows in z) + floor * (weights @ weights) + 1e-300, []
     # The multipliers are as large as the cost is beside the state.
-    heavy = float(np.abs(step(0)[2][:, len(u[0]) :]).max(initial=np.sqrt(cost / (np.sum(x[:2] ** 2) or 1))))
+    heavy = float(np.abs(step(0)[2][:, len(u[0]) :]).max(initial=math.sqrt(cost / (np.sum(x[:2] ** 2) or 1))))
     for penalty in PENALTIES:
         gaps.append(math.fsum(_savings(piece, step, z, heavy, penalty)) / float(cost))
         if gaps[-1] <= tolerance / 100:
