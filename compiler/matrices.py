@@ -178,6 +178,14 @@ def scatter(batches: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int
     return compact(sparse.csr_array((data, (row, column)), shape=shape))
 
 
+def placed(blocks: Sequence[tuple[Array, Array, Array]], shape: tuple[int, int]) -> list[Mat]:
+    """A sparse matrix for each k, from blocks (values[k, row, column], rows, columns) of any sizes."""
+    data = np.concatenate([values.reshape(len(values), len(r) * len(c)) for values, r, c in blocks], axis=1)
+    rows = np.concatenate([np.repeat(rows, len(columns)) for _, rows, columns in blocks])
+    columns = np.concatenate([columns for _, rows, columns in blocks for _ in rows] or [rows])
+    return [sparse.csr_array((entries, (rows, columns)), shape=shape) for entries in data]
+
+
 def blockwise(matrix: Mat, function: Callable[[Array], Sequence[Array]]) -> list[Mat]:
     """Apply matrix functions block by block. `function` takes a batch of square blocks, and returns several."""
     batches = [rows for rows, _ in components(matrix, matrix.shape[0])]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..compiler.limits import require
-from ..compiler.matrices import Mat, identity, left_inverse, zeros
+from ..compiler.matrices import Mat, identity, left_inverse, placed, zeros
 from ..compiler.program import Program
 from ..dsl.expressions import Array
 from . import direct
@@ -67,21 +67,14 @@ def _reproduces(program: Program, gains: Gains, maps: Maps) -> bool:
     return bool(np.linalg.norm(found - planned) <= SAME_INPUTS * np.linalg.norm(planned))
 
 
-def taps(program: Program, maps: Patches, strike: int = 0) -> tuple[list[Mat], list[Mat]]:
-    """Φx and Φu for one strike time, lag by lag, as sparse as their windows. Φx has one lag more."""
-    (n, m, p, _), patches = program.sizes, [patch for patch in maps.patches if strike in patch.u]
+def taps(program: Program, maps: Patches) -> tuple[list[Mat], list[Mat]]:
+    """Φx and Φu of a `fir` solution, lag by lag, as sparse as their windows. Φx has one lag more."""
+    n, m, p, _ = program.sizes
     if not maps.local:
-        x, u = maps.respond(program, np.eye(p), strike)
+        x, u = maps.respond(program, np.eye(p))
         return list(x), list(u)
-
-    def assemble(blocks: list[tuple[Array, Array, Array]], size: int) -> list[Mat]:
-        data = np.concatenate([values.reshape(len(values), len(r) * len(c)) for values, r, c in blocks], axis=1)
-        rows = np.concatenate([np.repeat(rows, len(columns)) for _, rows, columns in blocks])
-        columns = np.concatenate([np.tile(columns, len(rows)) for _, rows, columns in blocks])
-        return [sparse.csr_array((entries, (rows, columns)), shape=(size, p)) for entries in data]
-
-    states = [(q.x[strike], np.arange(n) if q.states is None else q.states, q.channels) for q in patches if q.x]
-    return assemble(states, n), assemble([(q.u[strike], q.inputs, q.channels) for q in patches], m)
+    states = [(q.x[0], np.arange(n) if q.states is None else q.states, q.channels) for q in maps.patches if q.x]
+    return placed(states, (n, p)), placed([(q.u[0], q.inputs, q.channels) for q in maps.patches], (m, p))
 
 
 def _row(blocks: list[Mat], rows: int) -> Mat:

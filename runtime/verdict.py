@@ -43,7 +43,7 @@ def certify(realization: Realization, optimum: Optimum) -> tuple[Certificate, li
         if not notices:
             raise failure(fault)
         notices[0] = replace(notices[0], message=f"{notices[0].message}: {fault}")
-    gap = optimality_gap(program, optimum.maps, tolerance) if optimum.gap is None else optimum.gap
+    gap = optimality_gap(realization, tolerance) if optimum.gap is None else optimum.gap
     if gap is None:
         message = "the constraints are so nearly dependent that this cost cannot be shown to be the least"
         notices.append(Notice(message, program.model.horizon_span, "see whether it moves with the horizon"))

@@ -16,6 +16,7 @@ from ...compiler.matrices import nonzeros
 from ...compiler.program import Program
 from ...compiler.scaling import channel_strengths
 from .. import measures
+from ..direct.riccati import SMALL
 from ..maps import Gains, Maps, Observer, Patches
 from ..probes import probes
 from ..realization import Realization
@@ -103,7 +104,7 @@ def _law(realization: Realization) -> Law | None:
 
 def _is_affordable(program: Program, maps: Maps) -> bool:
     """Whether the gains, or the inverse of E, that a controller needs beyond the maps take no more than seconds."""
-    if not isinstance(maps, Patches):
+    if not isinstance(maps, Patches) or (program.quadratic and not program.patterns and program.sizes[0] <= SMALL):
         return True
     (n, m, p, _), lags, E = program.sizes, program.lags(), program.plant.E(0)
     work = lags**2 * step_work(program) * (m if program.only_delayed and m < n / 2 else 1)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+
 import numpy as np
 from scipy import sparse
 
 from ...compiler.lifting import open_loop_energy
-from ...compiler.matrices import Mat, compact, inner, nonzeros
+from ...compiler.matrices import Mat, compact, inner, nonzeros, placed
 from ...compiler.program import Program
 from ...compiler.schedule import Schedule
 from ...dsl.expressions import Array
-from ..laws import taps
 from ..maps import Gains, Maps, OpenLoop, Patches
 from ..runs import Law
 from .runs import Impulses, every_impulse, planned, step_work, trajectory, without_diracs
+
+Blocks = list[tuple[Array, Array, Array]]  # as `placed` takes them
 
 QUICK, AFFORDABLE = 3e7, 6e9  # multiplications: a few hundredths of a second, and a second or two
 MOST_ENTRIES = 4e6  # of the states of a batch of runs at all the steps
@@ -80,15 +83,41 @@ def _energies(
 def _of_taps(program: Program, maps: Patches) -> float:
     """From sparse maps, in time linear in the size of a network."""
     C, D = (schedule.map(sparse.csr_array) for schedule in program.weighted())
-    total = 0.0
-    for strike in map(int, np.unique(program.strikes[0])):
-        x, u = taps(program, maps, strike)
-        x[0] = x[0] @ sparse.diags_array(1.0 * ~program.channels.rough)
-        for lag in range(program.steps - strike):
-            z = C(strike + lag) @ x[lag]
-            z = z + D(strike + lag) @ u[lag] if lag < len(u) else z
+    (n, m, _, _), total = program.sizes, 0.0
+    for states, inputs, width in _by_time(program, maps):
+        for t, (x, u) in enumerate(zip(placed(states, (n, width)), placed(inputs, (m, width)), strict=True)):
+            z = C(t) @ x + D(t) @ u
             total += inner(z, z)
     return total
+
+
+def _by_time(program: Program, maps: Patches) -> Iterator[tuple[Blocks, Blocks, int]]:
+    """The patches in batches, with a column for each impulse: the blocks of x and of u, and the number of columns."""
+    states, inputs, width, entries = Blocks(), Blocks(), 0, 0
+    known: dict[tuple[int, bytes], tuple[Array, Array]] = {}  # equal windows share their responses
+    for patch in maps.patches:
+        assert patch.x is not None
+        counted = ~program.channels.rough[patch.channels]
+        if (key := (id(patch.x), counted.tobytes())) not in known:
+            known[key] = _side_by_side(patch.x, program.steps, counted), _side_by_side(patch.u, program.steps, True)
+        x, u = known[key]
+        columns = width + np.arange(x.shape[2])
+        states.append((x, np.arange(program.sizes[0]) if patch.states is None else patch.states, columns))
+        inputs.append((u, patch.inputs, columns))
+        width, entries = width + len(columns), entries + x.size + u.size
+        if entries > MOST_ENTRIES / 4 or patch is maps.patches[-1]:
+            yield states, inputs, width
+            states, inputs, width, entries, known = [], [], 0, 0, {}
+
+
+def _side_by_side(by_strike: Mapping[int, Array], steps: int, counted: Array | bool) -> Array:
+    """[time, entry, impulse], from the responses [lag, entry, channel]. Lag 0 is kept for the counted channels."""
+    _, rows, channels = next(iter(by_strike.values())).shape
+    whole = np.zeros((steps, rows, len(by_strike), channels))
+    for k, (strike, values) in enumerate(by_strike.items()):
+        whole[strike : strike + len(values), :, k] = values[: steps - strike]
+        whole[strike, :, k] *= counted
+    return whole.reshape(steps, rows, len(by_strike) * channels)
 
 
 def _is_blockwise(program: Program, gains: Gains) -> bool:

@@ -18,7 +18,8 @@ from ...compiler.schedule import combined
 from ...dsl.expressions import Array
 from ..maps import Gains, Maps, Observer, Patch, Patches
 from ..measures import unit_weights
-from .runs import Impulses, planned, without_diracs
+from ..realization import Realization
+from .runs import Impulses, planned, trajectory, without_diracs
 
 SAMPLE = 4  # channels, windows or sensors
 NOTHING = 1e-12  # the share of its typical size at which a cost is round-off, and so is what a change saves
@@ -27,15 +28,22 @@ PENALTIES = (1e5, 1e7, 1e9)
 DAMPING = 1e-4  # of a step in the inputs, so that it has no part in the directions that nothing depends on
 
 
-def optimality_gap(program: Program, maps: Maps, tolerance: float) -> float | None:
+def optimality_gap(realization: Realization, tolerance: float) -> float | None:
     """The gap; None if the constraints are so nearly dependent that it cannot be told."""
+    program, maps = realization.program, realization.maps
     floor = NOTHING * typical_cost(program) / program.sizes[2]
     if isinstance(maps, Patches) and all(patch.x is not None for patch in maps.patches):
         gaps = [_newton_gap(program, maps.patches[k], floor, tolerance) for k in _spread(len(maps.patches))]
         known = [gap for gap in gaps if gap is not None]
         return max(known) if len(known) == len(gaps) or max(known, default=0) > tolerance else None
     impulses, first = _sensed_sample(program) if program.sensed else _sample(program)
-    return _gradient_gap(program, maps, impulses, first, floor)
+    # Those impulses fall on many steps at once, which the controller takes in one run.
+    run = trajectory(program, realization.law, impulses) if program.sensed else planned(program, maps, impulses)
+    C, D = program.weighted()
+    z = [C(t) @ without_diracs(program, x, impulses, t) + D(t) @ u for t, (x, u) in enumerate(run)][: program.steps]
+    size = sum(float(np.sum(weights**2)) for weights in impulses.values())
+    cost = sum(float(np.sum(rows**2)) for rows in z)
+    return _gradient_saving(program, maps, z, first) / (cost + floor * size + 1e-300)
 
 
 def _spread(count: int) -> Array:
@@ -82,7 +90,7 @@ def _sensed_sample(program: Program) -> tuple[Impulses, Array]:
     return {t: weights / np.where(norms > 0, norms, 1) for t, weights in impulses.items()}, first
 
 
-def _gradient_gap(program: Program, maps: Maps, impulses: Impulses, first: Array, floor: float) -> float:
+def _gradient_saving(program: Program, maps: Maps, z: list[Array], first: Array) -> float:
     """What the best step along the gradient g saves: ‖g‖⁴ / ‖G g‖², where G takes inputs to z.
 
     With feedback gains at hand the step is taken inside their loop, where an unstable plant does not amplify it.
@@ -90,12 +98,9 @@ def _gradient_gap(program: Program, maps: Maps, impulses: Impulses, first: Array
     plant, (C, D), lags = program.plant, program.weighted(), program.lags()
     inputs = np.flatnonzero((first < lags).any(axis=1))
     gains = maps.K if isinstance(maps, Gains | Observer) else None
-    B, D_all = plant.B, D
+    B = plant.B
     if gains is None and len(inputs) < len(first):
         B, D, first = B.map(lambda B: B.select(inputs)), D.map(lambda D: D[:, inputs]), first[inputs]
-    z = []
-    for t, (x, u) in zip(range(program.steps), planned(program, maps, impulses), strict=False):
-        z.append(C(t) @ without_diracs(program, x, impulses, t) + D_all(t) @ u)
 
     adjoint = C(lags).T @ z[lags] if program.steps > lags else np.zeros((program.sizes[0], first.shape[1]))
     gradients = [np.empty(0)] * lags
@@ -113,8 +118,7 @@ def _gradient_gap(program: Program, maps: Maps, impulses: Impulses, first: Array
         curvature += np.sum((C(lags) @ x) ** 2, axis=0)
     slope = sum(np.sum(gradient**2, axis=0) for gradient in gradients)
     saved = np.divide(slope, curvature, out=np.zeros_like(curvature), where=curvature > 0) * slope
-    size = sum(np.sum(weights**2) for weights in impulses.values())
-    return float(saved.sum() / (sum(np.sum(rows**2) for rows in z) + floor * size + 1e-300))
+    return float(saved.sum())
 
 
 def _newton_gap(program: Program, patch: Patch, floor: float, tolerance: float) -> float | None:

@@ -20,6 +20,7 @@ from .kronecker import solve_sensed
 from .localized import solve_windows
 
 LARGEST_GRAM = 3000
+SHORT = 50  # steps
 
 
 def obstacle(program: Program) -> tuple[str, Span] | None:
@@ -59,10 +60,12 @@ def solve_squares(program: Program, workers: Workers, eliminate: bool = True) ->
 
 def lqr_gains(program: Program, hessian: Array | None = None) -> Gains:
     """The gains that minimize `program.weighted()` from any state, under no pattern. GᵀG may be known already."""
-    if hessian is None and (found := _eliminated(program)):
-        hessian = found[0].hessian
-    if hessian is not None:
-        return elimination.gains(program, hessian)
+    # The gains from GᵀG take a number of steps that grows with the square of the horizon.
+    if program.sizes[0] > riccati.SMALL or program.lags() <= SHORT:
+        if hessian is None and (found := _eliminated(program)):
+            hessian = found[0].hessian
+        if hessian is not None:
+            return elimination.gains(program, hessian)
     return riccati.regulator(program, riccati.krylov_frame(program))[0]
 
 

@@ -56,7 +56,7 @@ def gains(program: Program, GG: Array) -> Gains:
     lags, plant = program.lags(), program.plant
     (C, D), hessian = program.weighted(), Hessian(GG)
     costs = combined(lambda t: (C(t).T @ C(t), C(t).T @ D(t)), C, D)
-    B, found = plant.B.map(lambda B: dense(B.matrix())), []
+    B, transposed, found = plant.B.map(lambda B: dense(B.matrix())), plant.A.map(lambda A: A.T), []
     for start in range(lags):
         u: Array = hessian.solve(np.eye(m * (lags - start), m)).reshape(-1, m, m)
         x = [B(start) @ u[0]]
@@ -65,7 +65,7 @@ def gains(program: Program, GG: Array) -> Gains:
         adjoint = costs(lags)[0] @ x.pop() if not program.model.fir else np.zeros_like(x.pop())
         for t in reversed(range(start, lags)):
             Q, S = costs(t)
-            adjoint = plant.A(t).T @ adjoint
+            adjoint = transposed(t) @ adjoint
             if t > start:
                 adjoint += Q @ x.pop()
             if S.size:
