@@ -10,6 +10,7 @@ from ..dsl.errors import Error, Notice
 from ..dsl.model import Model
 from .convergence import Simulation
 from .solution import Solution
+from .verdict import controller_tolerance
 
 SETTLING = 4  # horizons over which a controller with a `tail` is watched
 COST_SLACK = 4  # tolerances by which a cost may miss: a square doubles the error, and a derivative adds to it
@@ -47,7 +48,17 @@ def check(solution: Solution) -> Check:
 
 def refutes_the_basis(solution: Solution, result: Check) -> bool:
     """Whether the simulator contradicts an automatic basis by far more than the tolerance."""
-    return bool(solution.basis) and not _is_chosen(solution.model) and result.excess > FAR
+    automatic = bool(solution.basis) and not _is_chosen(solution.model)
+    return automatic and result.excess > FAR and _follows_its_maps(solution)
+
+
+def _follows_its_maps(solution: Solution) -> bool:
+    """If the controller does not, even in coefficients, the solution has a warning that says why."""
+    return (solution.certificate.residual or 0) <= controller_tolerance(solution._program)
+
+
+def _subject(solution: Solution) -> str:
+    return "the basis" if solution.basis and _follows_its_maps(solution) else "the synthesis"
 
 
 def _is_chosen(model: Model) -> bool:
@@ -55,6 +66,8 @@ def _is_chosen(model: Model) -> bool:
 
 
 def _remedy(solution: Solution) -> str:
+    if not _follows_its_maps(solution):
+        return "the controller does not follow its maps, for the reason in the warning above"
     if not solution.basis:
         return "the two should agree to round-off on a model without fields, so do not trust this result"
     return (
@@ -69,8 +82,9 @@ def _response(solution: Solution, simulation: Simulation) -> tuple[float, Notice
     # Where a response is meant to have ended, the basis predicts zero, and whatever is left is all error.
     counted = simulation.visible & (np.arange(1, model.horizon + 1) < model.horizon + 1 - solution._program.closed)
     worst = float(np.nan_to_num(simulation.relative_error[counted], nan=np.inf).max(initial=0))
-    subject = "the basis" if solution.basis else "the synthesis"
-    message = f"{subject} misses the simulated response by up to {100 * worst:.3g} %, more than the tolerance"
+    message = (
+        f"{_subject(solution)} misses the simulated response by up to {100 * worst:.3g} %, more than the tolerance"
+    )
     excess = (worst - simulation.own_error) / model.tolerance
     return excess, Notice(message, model.basis.span if model.basis else None, _remedy(solution))
 
@@ -95,6 +109,6 @@ def _measures(solution: Solution, simulation: Simulation) -> tuple[float, Notice
     )
     message = (
         f"on the simulated impulses {what} is {found.simulated[k]:.5g}, "
-        f"but {'the basis' if solution.basis else 'the synthesis'} predicts {found.predicted[k]:.5g}"
+        f"but {_subject(solution)} predicts {found.predicted[k]:.5g}"
     )
     return float(excesses[k]), Notice(message, measure.span, _remedy(solution))

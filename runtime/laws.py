@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..compiler.limits import require
 from ..compiler.matrices import Mat, identity, left_inverse, placed, zeros
@@ -19,7 +19,7 @@ from .maps import FourMaps, Gains, Maps, Observer, Patches, Youla
 from .runs import Explainer, Law, Memory, Run, disturbance_feedback, internal_model, start, static
 
 SAME_INPUTS = 1e-4  # the relative difference up to which two solvers count as having found the same optimum
-DISCOUNT = 1e-6
+MOST_DOUBLINGS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,14 +119,31 @@ def _state_fir(program: Program, maps: Patches) -> StateSpace:
 
 
 def _stationary_gain(program: Program) -> Array | None:
+    """The gain of the infinite-horizon regulator; None if a mode grows that no input reaches.
+
+    The doubling algorithm (Anderson, 1978) takes the Riccati recursion to the horizon 2ᵏ in k steps:
+
+        W = (I + G P)⁻¹      P ← P + Aᵀ P W A      G ← G + A W G Aᵀ      A ← A W A      from G = B R⁻¹ Bᵀ, P = Q
+
+    scipy's solver takes a minute for 700 states, and refuses a mode on the unit circle that no input reaches.
+    """
     stage = densified(stages_of(program)(0))
     Q, R = (matrix + 1e-6 * (np.abs(matrix).max() or 1) * np.eye(len(matrix)) for matrix in (stage.Q, stage.R))
-    # A mode on the unit circle that no input moves has no stabilizing solution, and a slight discount lets it be.
-    for A in (stage.A, stage.A / (1 + DISCOUNT)):
-        with contextlib.suppress(linalg.LinAlgError, ValueError):
-            P = linalg.solve_discrete_are(A, stage.B, Q, R)
-            return np.linalg.solve(R + stage.B.T @ P @ stage.B, stage.B.T @ P @ stage.A)
-    return None  # no gain stabilizes the plant
+    A, B, P, K = stage.A, stage.B, Q, np.zeros(stage.B.T.shape)
+    G = B @ np.linalg.solve(R, B.T)
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        for doubling in range(MOST_DOUBLINGS):
+            WA, WG = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([A, G])), 2)
+            P, G, A = P + A.T @ P @ WA, G + A @ WG @ A.T, A @ WA
+            before, K = K, np.linalg.solve(R + B.T @ P @ B, B.T @ P @ stage.A)
+            if not np.isfinite(K).all():
+                return None
+            # Within as many steps as there are states, an input has reached all that it ever will.
+            reached = 2**doubling >= len(A) or np.abs(A).max() < 1e-8
+            if reached and np.abs(K - before).max() <= 1e-10 * np.abs(K).max():
+                break
+        return K
+    return None
 
 
 def _sensed_fir(maps: FourMaps) -> StateSpace:

@@ -18,6 +18,7 @@ from .stability import MARGINAL, UNSTABLE
 EXACT, ITERATIVE = 1e-5, 1e-4  # the relative error in the cost, and the gap, that each kind of route may have
 CONTROLLER = 1e-3  # how far the running controller may be from the maps; the cost holds it closer where it matters
 READING = 30  # times the tolerance: the same, where a field disturbance is read off a state in another basis
+WORST_READING = 0.1  # but never more than this
 
 
 class Uncertified(NotConverged):
@@ -40,7 +41,11 @@ def certify(realization: Realization, optimum: Optimum) -> tuple[Certificate, li
         raise failure(f"its maps miss the SLP by {evidence.slp_miss:.1e}")
     notices = list(limits_of_the_controller(realization, evidence))
     if fault := shortfall(program, evidence, optimum.cost, tolerance):
-        if not notices:
+        if not notices and _reading_error(program):
+            message = "this basis is too coarse for the controller to read the disturbance off the state"
+            notices.append(Notice(message, program.model.named("disturbance")[0].span, "use more modes"))
+        # The model may excuse the controller, but never the maps.
+        if not notices or shortfall(program, examine(realization, optimum.cost, False), optimum.cost, tolerance):
             raise failure(fault)
         notices[0] = replace(notices[0], message=f"{notices[0].message}: {fault}")
     gap = optimality_gap(realization, tolerance) if optimum.gap is None else optimum.gap
@@ -63,7 +68,7 @@ def reexamine(realization: Realization, claimed: float, tolerance: float) -> tup
     notices = list(stability_notices(realization, found.spectral_radius))
     if not (fault := shortfall(program, evidence, claimed, tolerance)):
         return claimed, found, notices
-    if any(limits_of_the_controller(realization, evidence)):  # the cost is then that of the maps, with a warning
+    if _reading_error(program) or any(limits_of_the_controller(realization, evidence)):  # it was saved with a warning
         evidence = examine(realization, claimed, with_controller=False)
         if not (fault := shortfall(program, evidence, claimed, tolerance)):
             return claimed, found, notices
@@ -75,14 +80,25 @@ def reexamine(realization: Realization, claimed: float, tolerance: float) -> tup
     )
 
 
+def _reading_error(program: Program) -> float:
+    model = program.model
+    is_read = program.patterns and model.has_field("disturbance") and not program.sensed
+    return min(READING * model.tolerance, WORST_READING) if is_read else 0.0
+
+
+def controller_tolerance(program: Program) -> float:
+    """How far the running controller may be from its maps."""
+    return max(CONTROLLER, _reading_error(program))
+
+
 def shortfall(program: Program, evidence: Evidence, claimed: float, tolerance: float) -> str | None:
     """How the controller falls short of what is claimed for it, if it does."""
-    found, model = evidence.certificate, program.model
-    reading = READING * model.tolerance if program.patterns and model.has_field("disturbance") else 0
+    found = evidence.certificate
+    reading = _reading_error(program) if found.source == "controller" else 0
     allowed = max(tolerance, reading) * measures.yardstick(program, claimed) + DEVIATIONS * found.cost_error
     if not abs(found.cost - claimed) <= allowed:
         return f"the controller costs {found.cost:.7g}, not {claimed:.7g}"
-    if not evidence.controller_miss <= max(CONTROLLER, reading):
+    if not evidence.controller_miss <= controller_tolerance(program):
         return f"the controller misses its maps by {evidence.controller_miss:.1e}"
     return evidence.broken_bound
 

@@ -110,13 +110,14 @@ def _gradient_saving(program: Program, maps: Maps, z: list[Array], first: Array)
         gradients[t] = gradient * (t >= first)
 
     x, curvature = np.zeros_like(adjoint), np.zeros(first.shape[1])
+    peaks = np.abs(gradients).max(axis=(0, 1), initial=1e-300)  # so that no square overflows
     for t, gradient in enumerate(gradients):
-        u = gradient - (gains[t] @ x if gains else 0)
+        u = gradient / peaks - (gains[t] @ x if gains else 0)
         curvature += np.sum((C(t) @ x + D(t) @ u) ** 2, axis=0)
         x = plant.A(t) @ x + B(t).dot(u)
     if program.steps > lags:
         curvature += np.sum((C(lags) @ x) ** 2, axis=0)
-    slope = sum(np.sum(gradient**2, axis=0) for gradient in gradients)
+    slope = sum(np.sum(gradient / peaks * gradient, axis=0) for gradient in gradients)
     saved = np.divide(slope, curvature, out=np.zeros_like(curvature), where=curvature > 0) * slope
     return float(saved.sum())
 
