@@ -53,7 +53,7 @@ def compile_at(model: Model, resolution: Resolution) -> Program:
 def compile_in(model: Model, resolution: Resolution, spaces: Spaces) -> Program:
     signals, assembler = Signals.of(model, spaces), Assembler(model.domain, spaces.work)
     _require_room(model, signals)
-    plant, notices = assemble_plant(model, signals, assembler, spaces.units)  # the weak form, tested and sampled
+    plant, notices = assemble_plant(model, signals, assembler, spaces)  # the weak form, tested and sampled
     distances = Distances(model, signals, assembler)
     patterns = find_patterns(model, distances)  # the entries that may be nonzero
     outputs = tuple(assemble_output(measure, spaces, distances) for measure in model.measures)  # what is measured

@@ -1,5 +1,7 @@
 """Equations of the form diff(x, t) = m(z) · (derivatives of x) + …, where m jumps, as between two materials.
 
+The same holds for m = 1 / r² in a ball, whose pole lies on a face.
+
 A test function times m would jump too, and could not be integrated by parts. So the equation is divided by m, and
 1/m becomes a mass on its left.
 """
@@ -16,12 +18,15 @@ from ..dsl.terms import Differentiate, Multiply, Scale, Term
 from .quadrature import on_grid
 
 
-def with_masses(model: Model) -> tuple[Model, dict[str, Term]]:
-    """The model with such equations divided, and for each of their states the term that is its mass."""
+def with_masses(model: Model, poles: bool = True) -> tuple[Model, dict[str, Term]]:
+    """The model with such equations divided, and for each of their states the term that is its mass.
+
+    Without `poles`, an m that is guarded on a face stays where it is, as in saved solutions of format 1.
+    """
     equations, masses = [], {}
     for equation in model.dynamics:
         factors = {_outer_factor(term) for term in equation.terms if _order(term) > 1}
-        if len(factors) == 1 and (factor := factors.pop()) is not None and _is_material(model, factor):
+        if len(factors) == 1 and (factor := factors.pop()) is not None and _is_material(model, factor, poles):
             masses[equation.target] = Term(equation.target, (Multiply(1 / factor),), equation.span)
             equation = replace(equation, terms=tuple(_divided(term, factor) for term in equation.terms))
         equations.append(equation)
@@ -37,11 +42,12 @@ def _outer_factor(term: Term) -> Expr:
     return last.coefficient if isinstance(last, Multiply) else None
 
 
-def _is_material(model: Model, factor: Expr) -> bool:
+def _is_material(model: Model, factor: Expr, poles: bool) -> bool:
     domain = model.domain
     if not (model.step and domain and domain.kind == "bounded" and switches(factor)) or factor.has(TIME):
         return False
-    values = on_grid(factor, Z[: domain.dimension], [np.linspace(low, high, 65) for low, high in domain.box])
+    points = slice(1, -1) if poles else slice(None)
+    values = on_grid(factor, Z[: domain.dimension], [np.linspace(low, high, 65)[points] for low, high in domain.box])
     return bool(np.isfinite(values).all() and (np.all(values > 0) or np.all(values < 0)))
 
 

@@ -9,6 +9,7 @@ from ..dsl.errors import Notice
 from ..dsl.expressions import TIME
 from ..dsl.model import Equation, Model
 from ..dsl.terms import expressions_of
+from .bases.choice import Spaces
 from .columns import Columns
 from .mass import with_masses
 from .matrices import Mat, compact, dense
@@ -40,9 +41,9 @@ class Plant:
 
 
 def assemble_plant(
-    model: Model, signals: Signals, assembler: Assembler, units: dict[str, float]
+    model: Model, signals: Signals, assembler: Assembler, spaces: Spaces
 ) -> tuple[Plant, tuple[Notice, ...]]:
-    weak = WeakForm(*with_masses(model), signals, assembler, units)
+    weak = WeakForm(*with_masses(model, spaces.poles), signals, assembler, spaces.units)
     terms = [t for equation in model.dynamics for t in equation.terms] + [t for b in model.boundaries for t in b.terms]
     changing = [e for term in terms for primitive in term.chain for e in expressions_of(primitive) if e.has(TIME)]
     steps = over_time(model, terms, model.horizon, lambda time: weak.step(time, changing))

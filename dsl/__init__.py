@@ -68,9 +68,9 @@ def loads(
 def rebuild(origin: Origin) -> Model:
     """Build a model again from what it kept, without reading any file. Those that are still there stay protected."""
     if not os.path.isfile(origin.file):
-        return build(origin, Tables(None, origin.tables))
+        return build(origin, Tables(None, origin.tables), saved=True)
     origin = replace(origin, paths=(os.path.realpath(origin.file),))
-    return build(origin, Tables(Path(origin.file).parent, origin.tables))
+    return build(origin, Tables(Path(origin.file).parent, origin.tables), saved=True)
 
 
 def _expect(value: object, kind: Any, what: str, remedy: str | None = None) -> None:

@@ -30,7 +30,7 @@ _DECLARING = ("param", "definition", "domain", "sites", "signals")
 _ONCE = ("domain", "step", "horizon", "basis", "tolerance", "minimize")
 
 
-def build(origin: Origin, tables: Tables) -> Model:
+def build(origin: Origin, tables: Tables, saved: bool = False) -> Model:
     report = Report()
     statements = _statements(origin, report)
     overrides = _overrides(origin.overrides, statements["param"], report)
@@ -38,6 +38,7 @@ def build(origin: Origin, tables: Tables) -> Model:
 
     evaluator = Evaluator(Scope(tables, report), call)
     domain = _declare(evaluator, statements, overrides)
+    evaluator.space.seeks_jumps = not saved
     values = {}
     for name in evaluator.scope.declarations:
         with report.attempt(None):

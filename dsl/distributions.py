@@ -52,7 +52,8 @@ def derivative(space: Space, expression: Expr, symbol: Expr) -> Expr:
     remedy = "differentiate the whole term, signal included, as in diff(k(z) * x, z), or smooth the function"
     if expression.has(Dirac):
         raise Unsupported("cannot differentiate a dirac by itself", help=remedy)
-    if any(part.has(symbol) for part in expression.atoms(*_MAY_JUMP)) and not _continuous(space, expression, symbol):
+    may_jump = space.seeks_jumps and any(part.has(symbol) for part in expression.atoms(*_MAY_JUMP))
+    if may_jump and not _continuous(space, expression, symbol):
         raise Unsupported("this function jumps, so its derivative holds a dirac", help=remedy)
     # Steps that cancel leave no dirac, and as cases they differentiate to none.
     steps = expression.replace(sp.sign, lambda a: sp.Piecewise((1, a > 0), (-1, a < 0), (0, True)))

@@ -70,6 +70,7 @@ class Space:
         self.kind = domain.kind if domain else None
         self.z = Variable(domain.name if domain else "z", Z[: domain.dimension if domain else 0])
         self.duration = 1.0  # the time at the horizon, once that is known
+        self.seeks_jumps = True  # but a saved solution must open, even if this release finds a jump that it missed
         self.owners: dict[Expr, Binder] = dict.fromkeys(self.z.symbols, self.z)
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,8 +19,10 @@ from .backends import choose_backend, optimize
 from .direct.constrained import Unreachable
 from .modes import stuck_modes
 from .progress import announce
+from .realization import Realization
 from .stability import MARGINAL
 from .variants import variant, with_plain_cost
+from .verdict import certify
 from .workers import Workers
 
 LONGEST_HORIZON = 200
@@ -34,7 +37,7 @@ def explain(program: Program, error: Infeasible) -> Error:
         model = program.model
         if (model.structure or program.closed) and not _feasible(program, model):
             return _structure(program, culprit)
-        if found := _bounds(program):
+        if found := impossible_bound(program):
             return found
         return NotConverged(
             "the solver failed: it calls the problem infeasible, but each constraint can be met",
@@ -171,7 +174,23 @@ def _tail_remedy(program: Program) -> str | None:
     return None
 
 
-def _bounds(program: Program) -> Infeasible | None:
+def _reachable_bound(program: Program, k: int, kept: tuple[Bound, ...], least: float) -> str:
+    """Advice on bound k, tried first: its least value may take inputs so large that no solver can find them."""
+    model = program.model
+    digits = 10.0 ** (np.floor(np.log10(max(least, 1e-300))) - 3)
+    limits = [float(np.ceil(least * room / digits) * digits) for room in (1, 1.01, 1.1, 1.25, 1.5, 2)]
+    for limit in limits:
+        loosened = variant(program, replace(model, bounds=(*kept, replace(model.bounds[k], limit=limit))))
+        with contextlib.suppress(Infeasible, NotConverged):
+            optimum = optimize(loosened, choose_backend(loosened, "auto"), Workers())
+            certify(Realization(loosened, optimum.maps), optimum)
+            if limit == limits[0]:
+                return f"the smallest feasible bound is {limit:.4g}"
+            return f"no bound below {limits[0]:.4g} is feasible, and near that the solver fails; {limit:.4g} works"
+    return f"no bound below {limits[0]:.4g} is feasible"
+
+
+def impossible_bound(program: Program) -> Infeasible | None:
     """Add the bounds one by one, and find how low the first impossible one can go under those before it."""
     model = program.model
     for k, bound in enumerate(model.bounds):
@@ -187,8 +206,6 @@ def _bounds(program: Program) -> Infeasible | None:
             output, culprit = lowest.outputs[0], ""
             if output.fence and len(bound.summands) == 1:
                 culprit = f" for {_channel(program, int(measures.leaks(lowest, output, best.maps).argmax()))}"
-            digits = 10.0 ** (np.floor(np.log10(max(best.cost, 1e-300))) - 3)
-            others = ", under the bounds above it" if k else ""
-            remedy = f"the smallest feasible bound is {np.ceil(best.cost / digits) * digits:.4g}{others}"
+            remedy = _reachable_bound(program, k, kept, best.cost) + ", under the bounds above it" * bool(k)
             return Infeasible(f"no controller meets `{bound.span.text}`{culprit}", bound.span, remedy)
     return None

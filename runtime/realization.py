@@ -18,7 +18,7 @@ from .laws import StateSpace, law_of
 from .maps import FourMaps, Maps, Observer, Patches, Youla
 from .responses import unwindowed
 from .runs import Law, fork
-from .stability import UNSTABLE, spectral_radius
+from .stability import MARGINAL, spectral_radius
 from .units import to_model_units, to_scaled_units
 
 WELL_POSED = 1e-12  # how near to −1 an eigenvalue of the algebraic loop K D may come
@@ -42,8 +42,8 @@ class Realization:
 
     @functools.cached_property
     def guard(self) -> StateSpace | None:
-        """If that loop is unstable, a law with the same maps and constraints that answers any error in the state."""
-        needed = self.plain_radius is not None and self.plain_radius > UNSTABLE
+        """If that loop is not stable, a law with the same maps and constraints that answers any error in the state."""
+        needed = self.plain_radius is not None and not self.plain_radius < MARGINAL
         return guarded_law(self.program, self.maps) if needed and isinstance(self.maps, Patches) else None
 
     @property

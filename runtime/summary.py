@@ -54,7 +54,7 @@ def certified(certificate: dict[str, Any]) -> dict[str, str]:
     for key, name, form in (
         ("gap", "gap", ".0e"),
         ("residual", "residual", ".0e"),
-        ("spectral_radius", "spectral radius", ".3g"),
+        ("spectral_radius", "spectral radius", ".6g"),
     ):
         if certificate[key] is not None:
             figures[name] = format(certificate[key], form)

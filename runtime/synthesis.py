@@ -79,7 +79,18 @@ def solve(refined: Refined, backend: str, workers: Workers) -> Solution:
             for other, eliminate in _other_routes(program, backend, first, error):
                 with contextlib.suppress(NotConverged, TooLarge):
                     return _certified(refined, other, workers, eliminate, ", as a second route")
+            if first == "cvxpy":  # what needs ADMM is too large to search
+                _blame_a_bound(program)
             raise
+
+
+def _blame_a_bound(program: Program) -> None:
+    """A solver may fail on a bound that cannot be met, and not say so."""
+    from .diagnosis import impossible_bound
+
+    with contextlib.suppress(NotConverged, TooLarge):
+        if found := impossible_bound(program):
+            raise found
 
 
 def _other_routes(program: Program, asked: str, first: str, error: NotConverged) -> Iterator[tuple[str, bool]]:

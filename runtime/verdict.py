@@ -146,10 +146,10 @@ def stability_notices(realization: Realization, radius: float | None) -> Iterato
         yield unstable(program, radius)
     elif realization.guard:
         yield Notice(
-            f"the maps alone leave the loop unstable, with a spectral radius of {realization.plain_radius:.4g}, since "
+            f"the maps alone do not stabilize the loop (a spectral radius of {realization.plain_radius:.4g}), since "
             "some states have no disturbance; the controller answers errors in those too, within the same constraints",
             model.named("disturbance")[0].span,
-            "to have that feedback optimized, let a disturbance reach every state",
+            "to have that feedback optimized, give each state one disturbance channel of its own",
         )
 
 
@@ -163,5 +163,5 @@ def unstable(program: Program, radius: float) -> Notice:
     return Notice(
         f"{message}: the controller answers only the model's disturbances, which leave some states out",
         model.structure[0].span if model.structure else model.horizon_span,
-        "let a disturbance reach every state, or use a finite horizon",
+        "give each state one disturbance channel of its own, or use a finite horizon",
     )

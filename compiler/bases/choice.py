@@ -34,6 +34,7 @@ class Spaces:
     of: dict[str, Space]
     work: Basis | None
     units: dict[str, float] = field(default_factory=dict)  # of the states that boundary conditions tie; see `coupling`
+    poles: bool = True  # whether a coefficient with a pole on a face becomes a mass; see `mass`
 
 
 def choose_spaces(model: Model, resolution: Resolution) -> Spaces:

@@ -49,6 +49,13 @@ def solve_squares(program: Program, workers: Workers, eliminate: bool = True) ->
             maps, total, route = solve(program, workers, eliminate)
         except np.linalg.LinAlgError:
             total = np.nan
+    if not np.isfinite(total) and program.resolution.modes:
+        raise NotConverged(
+            "the cost overflows: in this basis the plant grows in a way that no input can stop",
+            program.model.horizon_span,
+            "if the equation does grow so, shorten the horizon or add actuators; if not, this form of it or of its "
+            "boundary conditions is discretized unstably",
+        )
     if not np.isfinite(total):
         raise NotConverged(
             "the cost overflows: the plant grows in a way that no input can stop",

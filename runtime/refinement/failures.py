@@ -6,6 +6,7 @@ from ...compiler.program import Program
 from ...compiler.roughness import rough_terms
 from ...dsl.errors import NotConverged
 from ...dsl.model import Model
+from ...dsl.terms import Impulse
 from .trials import Level, Trial
 
 UNSMOOTHED = "nothing smooths this source enough to give it a finite cost; give it a shape of some width"
@@ -39,8 +40,10 @@ def stalled(program: Program | None, model: Model, levels: list[Level]) -> NotCo
     if white and len(levels) > 2 and levels[-1].cost > 1.02 * levels[-2].cost > 1.02**2 * levels[-3].cost:
         return NotConverged("the cost keeps rising as the basis is refined, and may diverge", white[0].span, UNSMOOTHED)
     enough = f", to about {3 * last.error:.1g}" if last.error and last.error < 0.15 else ""
+    points = any(isinstance(primitive, Impulse) for term in model.plant_terms() for primitive in term.chain)
+    rough = "point sources, jumps and kinks" if points else "jumps and kinks"
     return NotConverged(
         message,
         model.basis.span if model.basis else model.domain.span,
-        f"jumps and kinks converge slowly; raise `tolerance`{enough}, or accept the error of a fixed `basis`",
+        f"{rough} converge slowly; raise `tolerance`{enough}, or accept the error of a fixed `basis`",
     )

@@ -88,6 +88,7 @@ def pack_spaces(writer: Writer, spaces: Spaces) -> dict[str, Any]:
         },
         "work": spaces.work and [describe(axis, False) for axis in spaces.work.axes],
         "units": spaces.units,
+        "poles": spaces.poles,
     }
 
 
@@ -107,7 +108,8 @@ def unpack_spaces(entry: Mapping[str, Any]) -> Spaces:
         return found
 
     of: dict[str, Space] = {name: s if isinstance(s, int) else basis(s) for name, s in entry["signals"].items()}
-    return Spaces(of, entry["work"] and basis(entry["work"]), entry.get("units", {}))  # format 1 has no units
+    # The defaults are how format 1 was assembled.
+    return Spaces(of, entry["work"] and basis(entry["work"]), entry.get("units", {}), entry.get("poles", False))
 
 
 def turn_of(reader: Reader, entry: Mapping[str, Any], layout: Layout, extra: int = 0) -> Turn:

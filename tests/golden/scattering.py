@@ -63,9 +63,9 @@ def solve_with_bound(data):
     formulation, scale = formulate(data), float(data["scale"])
     found = minimize(*formulation, scale)
     if found[0] == cp.INFEASIBLE:
-        # A cost far above the guess looks infinite to the solver.
+        # A cost far above the guess looks infinite to the solver. But huge maps may also hide a violation from it.
         again = minimize(*formulation, scale := 1e8 * scale)
-        if again[1] is None:
+        if again[1] is None or max(np.max(rule.violation()) for rule in formulation[1]) > 1e-6:
             return found
         found = again
     if found[1] is not None and not 1e-3 * scale < found[1] < (np.inf if found[0] == cp.OPTIMAL else 1e3 * scale):

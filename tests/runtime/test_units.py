@@ -8,11 +8,12 @@ import rescaling
 from support import MODELS, lqr, random_plant, vector_model
 
 import evosls
+from evosls.runtime import measures
 from evosls.runtime.check import check
 
 DECADES = 9
 LOCAL = "constraint radius(x, u) <= 2"
-LIMITS = {"bound": 6, "effort": 9, "leak": 0.5}
+BOUNDED = ("bound", "effort", "leak")
 
 
 @pytest.mark.parametrize(
@@ -59,15 +60,18 @@ def cases():
 def test_rescaling_a_network_changes_no_cost(seed, case):
     cost, horizon, sensed, backend, pattern = case
     # A chain that is actuated everywhere meets all the bounds, and has a graph only in discrete time.
-    pattern = pattern or "constraint delay(u) >= 0" * (cost in LIMITS)
+    pattern = pattern or "constraint delay(u) >= 0" * (cost in BOUNDED)
     options = {"sensed": sensed, "continuous": seed % 2 and pattern != LOCAL, "pattern": pattern}
-    costs = []
+    costs, limit = [], None
+    if cost in BOUNDED:  # just below what the measure is without its bound
+        free = evosls.solve(rescaling.network(seed, cost, horizon, limit=1e3, **options)[0])
+        limit = 0.97 * measures.measure(free._program, free._program.outputs[-1], free._maps)
     for decades in (0, DECADES):
-        model, price = rescaling.network(seed, cost, horizon, decades=decades, limit=LIMITS.get(cost), **options)
+        model, price = rescaling.network(seed, cost, horizon, decades=decades, limit=limit, **options)
         solution = evosls.solve(model, backend)
         costs.append(solution.cost / price)
-        assert solution.simulate().cost / price == pytest.approx(costs[-1], rel=1e-4)
-    assert costs[1] == pytest.approx(costs[0], rel=1e-4 if backend == "admm" else 1e-6)
+        assert solution.simulate().cost / price == pytest.approx(costs[-1], rel=1e-4, abs=0)
+    assert costs[1] == pytest.approx(costs[0], rel=1e-4 if backend == "admm" else 1e-6, abs=0)
 
 
 @pytest.mark.parametrize("name", rescaling.FIELDS)
