@@ -153,6 +153,10 @@ class Program:
 
     def weighted(self) -> tuple[Schedule[Mat], Schedule[Mat]]:
         """C and D of the sum of squares ‖C x + D u‖² that the objective is, or that stands in for it in refinement."""
+        return self._weighted
+
+    @functools.cached_property
+    def _weighted(self) -> tuple[Schedule[Mat], Schedule[Mat]]:
         plain = (self.quadratic and self.squares) or (1.0,) * len(self.outputs)
         weights = self.scaling.stand_in if self.scaling else plain
         pairs = [(weight, z) for weight, z in zip(weights, self.outputs, strict=False) if weight]

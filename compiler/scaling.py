@@ -10,7 +10,11 @@ its value, and no digit is lost either way. A field has one unit for all its coe
 
 from __future__ import annotations
 
+import functools
+import weakref
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +26,8 @@ from .matrices import Mat, rescaled
 from .operators import Layout
 from .plant import Plant
 from .program import Program, Scaling
+
+T = TypeVar("T")
 
 # Sizes within this many powers of two share a unit, so that the equal nodes of a network stay equal problems.
 ALIKE = 3
@@ -168,6 +174,20 @@ def _powers_of_two(layout: Layout, squares: Array) -> Array:
     return np.asarray(2.0 ** np.round(exponents))
 
 
+def _once_per_program(compute: Callable[[Program], T]) -> Callable[[Program], T]:
+    """Keep a result for as long as its program lives. The solver, the certificate and the simulator all ask for it."""
+    known: weakref.WeakKeyDictionary[Program, T] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(compute)
+    def cached(program: Program) -> T:
+        if program not in known:
+            known[program] = compute(program)
+        return known[program]
+
+    return cached
+
+
+@_once_per_program
 def channel_strengths(program: Program) -> Array:
     """For each disturbance channel of a scaled program, a power of two near the size of its column of [E; F]."""
     sizes, (n, _, _, q) = Magnitudes(program), program.sizes
@@ -182,6 +202,7 @@ def channel_strengths(program: Program) -> Array:
     return np.asarray(2.0 ** (np.round(exponents) + np.round(np.log2(strongest) / 2)))
 
 
+@_once_per_program
 def measure_sizes(program: Program) -> list[float]:
     """The order of magnitude of each measure of a scaled program."""
     sizes, units = Magnitudes(program), program.units
@@ -196,9 +217,9 @@ def measure_sizes(program: Program) -> list[float]:
     return values
 
 
-def typical_cost(program: Program, sizes: list[float] | None = None) -> float:
+def typical_cost(program: Program) -> float:
     """The order of magnitude of what the solvers minimize: the objective, or the sum of squares that it grows with."""
-    sizes = sizes or measure_sizes(program)
+    sizes = measure_sizes(program)
     with np.errstate(all="ignore"):
         if program.squares:
             total = float(np.dot(program.squares, np.square(sizes[: len(program.squares)])))

@@ -62,7 +62,7 @@ def refine_on(solution: Solution, check: Check, excesses: list[float]) -> Refine
                 model, resolution.finer(factor**0.5).wider(factor**0.5) if is_open else resolution.finer(factor)
             )
     raise NotConverged(
-        f"the simulator refutes the cost {solution.cost:.7g}, and no finer basis mends that: {finding.message}",
+        f"the simulator refutes the cost {solution.cost:.7g}, and no affordable basis mends that: {finding.message}",
         finding.span or model.objective.span,
         "smooth the jumps in the model's shapes and coefficients, or fix a `basis` to see the result with this warning",
     )

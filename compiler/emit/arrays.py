@@ -34,7 +34,7 @@ def arrays(program: Program, form: Form) -> Data:
     strengths, sizes = channel_strengths(program), measure_sizes(program)
     unit = float(strengths.max())
     data: Data = {"unit": unit, "x_unit": units.x, "u_unit": units.u, "y_unit": units.y}
-    data["scale"] = typical_cost(program, sizes)
+    data["scale"] = typical_cost(program)
     for k, bound in enumerate(model.bounds, 1):
         if not bound.limit:
             data[f"scale{k}"] = typical_total(program, bound.summands, sizes)
