@@ -44,8 +44,7 @@ def certify(realization: Realization, optimum: Optimum) -> tuple[Certificate, li
         if not notices and _reading_error(program):
             message = "this basis is too coarse for the controller to read the disturbance off the state"
             notices.append(Notice(message, program.model.named("disturbance")[0].span, "use more modes"))
-        # The model may excuse the controller, but never the maps.
-        if not notices or shortfall(program, examine(realization, optimum.cost, False), optimum.cost, tolerance):
+        if not notices or _maps_fall_short(realization, evidence, optimum.cost, tolerance):
             raise failure(fault)
         notices[0] = replace(notices[0], message=f"{notices[0].message}: {fault}")
     gap = optimality_gap(realization, tolerance) if optimum.gap is None else optimum.gap
@@ -59,6 +58,14 @@ def certify(realization: Realization, optimum: Optimum) -> tuple[Certificate, li
         instability = unstable(program, radius)
         raise NotConverged(instability.message, instability.span, instability.help)
     return replace(evidence.certificate, gap=gap), [*notices, *stability_notices(realization, radius)]
+
+
+def _maps_fall_short(realization: Realization, evidence: Evidence, claimed: float, tolerance: float) -> bool:
+    """The model may excuse the controller, but never the maps. They need a look only if the cost or a bound is off."""
+    program = realization.program
+    if not shortfall(program, replace(evidence, controller_miss=0.0), claimed, tolerance):
+        return False
+    return bool(shortfall(program, examine(realization, claimed, with_controller=False), claimed, tolerance))
 
 
 def reexamine(realization: Realization, claimed: float, tolerance: float) -> tuple[float, Certificate, list[Notice]]:
