@@ -35,7 +35,9 @@ def summary(solution: Solution, simulation: Simulation | None, notices: Iterable
         "cost": solution.cost,
         "cost_uncontrolled": solution.cost_uncontrolled,
         "residual": solution.residual,
-        "certificate": asdict(solution.certificate),
+        "certificate": {
+            key: _finite(v) if isinstance(v, float) else v for key, v in asdict(solution.certificate).items()
+        },
         "basis": basis if solution.basis else None,
         "margin": solution.margin,
         "selected": solution.selected,
@@ -49,7 +51,9 @@ def summary(solution: Solution, simulation: Simulation | None, notices: Iterable
 
 def certified(certificate: dict[str, Any]) -> dict[str, str]:
     """The figures of a certificate in words. What holds by construction is no evidence, and is left out."""
-    cost = f"{certificate['cost']:.7g}" + f" ± {certificate['cost_error']:.1g}" * bool(certificate["cost_error"])
+    cost = "not finite" if certificate["cost"] is None else f"{certificate['cost']:.7g}"
+    if certificate["cost_error"]:
+        cost += f" ± {certificate['cost_error']:.1g}"
     figures = {f"cost of the {certificate['source']}": cost}
     for key, name, form in (
         ("gap", "gap", ".0e"),
