@@ -44,6 +44,16 @@ class Pattern:
         return allowed
 
 
+def first_lags(pattern: Pattern | None, source: int, rows: Array) -> Array:
+    """The first lag at which each of these rows may answer a source. They are sorted, and hold all that ever may."""
+    if pattern is None:
+        return np.zeros(len(rows), dtype=int)
+    allowed, starts = pattern.column(source)
+    first = np.full(len(rows), NEVER)
+    first[np.searchsorted(rows, allowed)] = starts
+    return first
+
+
 @dataclass(frozen=True)
 class Patterns:
     """The pattern of the map to the state or the input, from the disturbances or the sensors; None where it is free."""

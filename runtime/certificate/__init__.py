@@ -125,8 +125,8 @@ def _miss(program: Program, maps: Maps, law: Law) -> float:
         weights = random.normal(size=(p, 3)) / channel_strengths(program)[:, None]
     times = [t for t in sorted({0, 1, program.last // 2}) if t <= program.last and program.striking(t).any()]
     impulses = {t: weights[:, [k]] * program.striking(t)[:, None] for k, t in enumerate(times)}
-    miss, size = np.zeros(2), np.zeros(2)
+    miss = size = 0.0
     for found, plan in zip(trajectory(program, law, impulses), planned(program, maps, impulses), strict=True):
-        miss += [np.sum((a - b) ** 2) for a, b in zip(found, plan, strict=True)]
-        size += [np.sum(b**2) for b in plan]
-    return float(np.sqrt(miss.sum() / (size.sum() or 1)))
+        miss += sum(float(np.sum((a - b) ** 2)) for a, b in zip(found, plan, strict=True))
+        size += sum(float(np.sum(b**2)) for b in plan)
+    return float(np.sqrt(miss / (size or 1)))

@@ -10,8 +10,8 @@ from scipy import sparse
 from ...compiler.lifting import open_loop_energy
 from ...compiler.matrices import Mat, compact, inner, nonzeros, placed
 from ...compiler.program import Program
-from ...compiler.schedule import Schedule
 from ...dsl.expressions import Array
+from ..direct.riccati import reaches_few_states
 from ..maps import Gains, Maps, OpenLoop, Patches
 from ..runs import Law
 from .runs import Impulses, every_impulse, planned, step_work, trajectory, without_diracs
@@ -57,15 +57,14 @@ def work_of(program: Program, law: Law | None, runs: int) -> float:
 
 def energies(program: Program, maps: Maps, law: Law | None, impulses: Impulses) -> Array:
     """The sum of squares in each run."""
-    runs, weighted = next(iter(impulses.values())).shape[1], program.weighted()
+    runs = next(iter(impulses.values())).shape[1]
     batch = max(1, int(MOST_ENTRIES / (program.steps * sum(program.sizes[:2]))))
     batches = ({t: weights[:, k : k + batch] for t, weights in impulses.items()} for k in range(0, runs, batch))
-    return np.concatenate([_energies(program, maps, law, some, *weighted) for some in batches])
+    return np.concatenate([_energies(program, maps, law, some) for some in batches])
 
 
-def _energies(
-    program: Program, maps: Maps, law: Law | None, impulses: Impulses, C: Schedule[Mat], D: Schedule[Mat]
-) -> Array:
+def _energies(program: Program, maps: Maps, law: Law | None, impulses: Impulses) -> Array:
+    C, D = program.weighted()
     if law or isinstance(maps, OpenLoop):
         run = trajectory(program, law, impulses, counted=True)
     else:
@@ -122,8 +121,7 @@ def _side_by_side(by_strike: Mapping[int, Array], steps: int, counted: Array | b
 
 def _is_blockwise(program: Program, gains: Gains) -> bool:
     """Whether the cost to go is as cheap to hold as it was for the solver: few states, many channels, or blocks."""
-    n, m, p, _ = program.sizes
-    return n <= 300 or 8 * (m + p) > n or program.varies or (sparse.issparse(gains.K[0]) and nonzeros(gains.K[0]) > 0)
+    return not reaches_few_states(program) or (sparse.issparse(gains.K[0]) and nonzeros(gains.K[0]) > 0)
 
 
 def _of_gains(program: Program, gains: Gains) -> float:

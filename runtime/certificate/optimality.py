@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...compiler.matrices import Mat, dense, triangular_factor
-from ...compiler.patterns import NEVER, Pattern
+from ...compiler.patterns import first_lags
 from ...compiler.program import Program, Window
 from ...compiler.scaling import typical_cost
 from ...compiler.schedule import combined
@@ -50,20 +50,12 @@ def _spread(count: int) -> Array:
     return np.unique(np.linspace(0, count - 1, SAMPLE).round().astype(int))
 
 
-def _first_lags(pattern: Pattern | None, source: int, rows: int) -> Array:
-    if pattern is None:
-        return np.zeros(rows, dtype=int)
-    first, (allowed, starts) = np.full(rows, NEVER), pattern.column(source)
-    first[allowed] = starts
-    return first
-
-
 def _sample(program: Program) -> tuple[Impulses, Array]:
     """Impulses, and the first time at which each input (rows) may answer each (columns)."""
     (_, m, p, _), pattern = program.sizes, program.patterns.uw
     channels = _spread(p) if pattern else np.zeros(1, dtype=int)
     weights = unit_weights(program, channels) if pattern else np.random.default_rng(0).normal(size=(p, 1))
-    lags = np.stack([_first_lags(pattern, j, m) for j in channels], axis=1)
+    lags = np.stack([first_lags(pattern, j, np.arange(m)) for j in channels], axis=1)
     times = [t for t in sorted({0, program.last // 2}) if program.striking(t).any()]
     picks = np.eye(len(times))
     impulses = {t: np.kron(pick, weights * program.striking(t)[:, None]) for t, pick in zip(times, picks, strict=True)}
@@ -86,7 +78,7 @@ def _sensed_sample(program: Program) -> tuple[Impulses, Array]:
         adjoint = plant.A(t).T @ adjoint + plant.C(t).T @ read
         impulses[t] = (plant.E(t).tdot(adjoint) + plant.F(t).T @ read) * program.striking(t)[:, None]
     norms = np.sqrt(sum(np.sum(weights**2, axis=0) for weights in impulses.values()))
-    first = np.stack([_first_lags(program.patterns.uy, j, m) for j in sensors], axis=1) + times
+    first = np.stack([first_lags(program.patterns.uy, j, np.arange(m)) for j in sensors], axis=1) + times
     return {t: weights / np.where(norms > 0, norms, 1) for t, weights in impulses.items()}, first
 
 
@@ -172,7 +164,7 @@ def _savings(
 ) -> Iterator[float]:
     """Backwards in time, what the inputs of each step save, by a square-root recursion on the cost to go ‖S x + s‖²."""
     (n, m), lags = step(0)[1].shape, piece.lags()
-    first_x, first_u = _first_lags(piece.patterns.xw, 0, n), _first_lags(piece.patterns.uw, 0, m)
+    first_x, first_u = first_lags(piece.patterns.xw, 0, np.arange(n)), first_lags(piece.patterns.uw, 0, np.arange(m))
 
     def held(entries: Array) -> Array:
         return penalty * heavy * np.eye(n, n + 1)[entries]

@@ -11,7 +11,7 @@ from scipy import sparse
 from ...compiler.correlation import Correlations
 from ...compiler.lifting import Moments, moments
 from ...compiler.matrices import Mat, dense
-from ...compiler.patterns import NEVER, Pattern
+from ...compiler.patterns import first_lags
 from ...compiler.program import Program, Window
 from ...compiler.schedule import Schedule
 from ...compiler.windows import by_disturbance, entries_of
@@ -57,7 +57,7 @@ class _Shared:
 
 
 def _eliminate(program: Program, gram: Moments, window: Window) -> tuple[Patch, float]:
-    first = _first(program.patterns.uw, window, window.inputs)
+    first = first_lags(program.patterns.uw, window.channels[0], window.inputs)
     return eliminate(gram, window, first, program.schedule[:, window.channels], program.lags())
 
 
@@ -105,22 +105,12 @@ def _local(shared: _Shared, window: Window) -> tuple[Local, Array | None]:
         frame = None if program.patterns.xw else krylov_frame(piece)
         stages = stages_of(piece, frame).map(densified)
         E = piece.plant.E.map(lambda E: dense(E.matrix()) if frame is None else E.tdot(frame).T)
-    first_x = _first(program.patterns.xw, window, np.arange(len(E(0))) if states is None else states)
-    first_u = _first(program.patterns.uw, window, window.inputs)
+    first_x = first_lags(program.patterns.xw, window.channels[0], np.arange(len(E(0))) if states is None else states)
+    first_u = first_lags(program.patterns.uw, window.channels[0], window.inputs)
     striking = program.schedule[:, window.channels]
     rough = bool(program.channels.rough[window.channels[0]])
     local = Local(stages, E, first_x, first_u, striking, rough, program.lags(), program.model.fir, program.closed)
     return local, frame
-
-
-def _first(pattern: Pattern | None, window: Window, rows: Array) -> Array:
-    """The first lag of each of these rows."""
-    if pattern is None:
-        return np.zeros(len(rows), dtype=int)
-    allowed, starts = pattern.column(window.channels[0])
-    first = np.full(len(rows), NEVER)
-    first[np.searchsorted(rows, allowed)] = starts
-    return first
 
 
 @dataclass(frozen=True)

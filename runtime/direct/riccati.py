@@ -61,10 +61,16 @@ def densified(stage: Stage) -> Stage:
     return Stage(*(dense(matrix) for matrix in (stage.A, stage.B, stage.Q, stage.S, stage.R)))
 
 
+def reaches_few_states(program: Program) -> bool:
+    """Whether the plant is large, does not vary, and has so few inputs and channels that a Krylov space pays."""
+    n, m, p, _ = program.sizes
+    return n > SMALL and not program.varies and 8 * (m + p) <= n
+
+
 def krylov_frame(program: Program) -> Array | None:
     """An orthonormal basis of all the states that can be reached within the horizon, if they are few."""
-    (n, m, p, _), plant = program.sizes, program.plant
-    if n <= SMALL or program.varies or 8 * (m + p) > n:
+    n, plant = program.sizes[0], program.plant
+    if not reaches_few_states(program):
         return None
     block = np.hstack([dense(plant.B(0).matrix()), dense(plant.E(0).matrix())])
     block = block / np.maximum(np.linalg.norm(block, axis=0), 1e-300)
